@@ -1,0 +1,1 @@
+"""Thompson Sampling as a library and as a Kafka service."""

@@ -1,0 +1,45 @@
+"""The command line: one module for each command, imported only when it is needed."""
+
+import importlib
+
+import click
+
+from thompson_agent.errors import AgentError
+
+COMMANDS = (
+    "demo",
+    "run",
+    "status",
+    "check",
+    "process",
+    "arms",
+    "experiment",
+    "dead-letters",
+    "snapshot",
+    "simulate",
+    "evaluate",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}")
+        command: click.Command = module.command
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except AgentError as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="thompson-agent")
+def main() -> None:
+    """Thompson Sampling on Kafka: rewards in, decisions out, every count exact."""

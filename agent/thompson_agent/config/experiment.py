@@ -1,0 +1,97 @@
+"""The settings of one experiment."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from thompson_agent import limits
+from thompson_agent.config.inputs import InputMapping
+from thompson_agent.config.values import Duration, Name, PriorCount, Section
+from thompson_agent.events.refusals import suggestion
+
+
+class ExperimentSettings(Section):
+    """`[experiments.NAME]`, and `[defaults]` for experiments that events create."""
+
+    arms: tuple[Name, ...] = Field((), max_length=limits.ARMS)
+    """The arms. `arms` events add and retire more."""
+    decide: Literal["on_reward", "on_request"] = "on_reward"
+    """`on_reward` also publishes a decision for each reward; `on_request` only answers requests."""
+    in_flight: int = Field(1, ge=1, le=limits.COUNT)
+    """Decisions that `on_reward` keeps open."""
+    feedback: Literal["explicit", "implicit"] = "explicit"
+    """With `implicit`, silence for a whole window is a reward of 0."""
+    window: Duration = Field(default="10m")  # type: ignore[assignment]
+    """How long a decision waits for its reward, and a reward for its decision."""
+    grace: Duration | None = None
+    """How long a decision is remembered after its window closes. One more window if unset."""
+    wait_for_window: bool = False
+    """With implicit feedback, learn from a decision only once its window has closed."""
+    combine: Literal["first", "max", "sum"] = "first"
+    """What several rewards for one decision amount to. A sum is capped at the top of the range."""
+    repeat_window: Duration = Field(default="24h")  # type: ignore[assignment]
+    """How long an `event_id` or `request_id` is remembered, so that a repeat is dropped."""
+    reward_range: tuple[float, float] = (0.0, 1.0)
+    """The lowest and highest reward, which are rescaled to 0 and 1."""
+    prior: tuple[PriorCount, PriorCount] = (1.0, 1.0)
+    """The Beta prior of each arm."""
+    new_arm_prior: tuple[PriorCount, PriorCount] | Literal["fitted"] | None = None
+    """The prior of an arm that is added later: given, or `fitted` to its siblings."""
+    forget_retired: Duration = Field(default="30d")  # type: ignore[assignment]
+    """How long a retired arm keeps its history."""
+    half_life: Duration | None = None
+    """The age, in event time, at which an observation counts half."""
+    min_probability: float = Field(0.0, ge=0, le=1)
+    """A floor under the probability of every active arm."""
+    warm_up: int = Field(0, ge=0)
+    """Split evenly until every active arm has this many observations."""
+    reshape: float = Field(1.0, ge=0.01, le=10)
+    """Scales each posterior's spread when deciding. Under 1 explores less."""
+    segment_strength: float = Field(100.0, ge=0)
+    """The most observations of each arm that a segment borrows from the rest of the experiment."""
+    allocation_interval: Duration = Field(default="1s")  # type: ignore[assignment]
+    """The least time between two allocations of one segment."""
+    max_segments: int = Field(1000, ge=0, le=65_000)
+    """The most segments."""
+    max_pending: int = Field(20_000_000, ge=1)
+    """The most decisions remembered; the same again for impressions."""
+    max_held: int = Field(1_000_000, ge=1)
+    """The most rewards waiting for their decision."""
+    max_ids: int = Field(10_000_000, ge=1)
+    """The most event and request ids remembered. Past it, the oldest are forgotten early."""
+    seed: int | None = Field(None, ge=0, lt=2**63)
+    """Makes the draws repeatable. Decision ids stay unique."""
+    true_means: dict[str, float] | None = None
+    """Each arm's true mean reward, in a simulation. Turns on `bandit_true_regret_total`."""
+    inputs: tuple[InputMapping, ...] = ()
+    """Existing topics to read, and where their fields are."""
+
+    @property
+    def memory(self) -> int:
+        """How long a decision is remembered in all."""
+        return self.window + (self.grace or self.window)
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        low, high = self.reward_range
+        if not 0 < high - low < float("inf"):
+            raise ValueError(f"reward_range must rise, but is [{low:g}, {high:g}]")
+        if len(set(self.arms)) < len(self.arms):
+            twice = next(arm for arm in self.arms if self.arms.count(arm) > 1)
+            raise ValueError(f"arms names {twice!r} twice")
+        if not limits.fits_allocation(self.arms):
+            raise ValueError(f"the names of the arms take more than {limits.RECORD_BYTES} bytes")
+        if self.min_probability * len(self.arms) > 1 + 1e-9:
+            raise ValueError(
+                f"min_probability {self.min_probability:g} for each of {len(self.arms)} arms "
+                "adds up to more than 1"
+            )
+        if self.in_flight > self.max_pending:
+            raise ValueError("in_flight is more than max_pending")
+        for arm, mean in (self.true_means or {}).items():
+            if not low <= mean <= high:
+                raise ValueError(f"true_means: {arm!r} is {mean:g}, outside [{low:g}, {high:g}]")
+        for arm in self.arms:
+            if self.true_means is not None and arm not in self.true_means:
+                raise ValueError(f"true_means lacks {arm!r}{suggestion(arm, self.true_means)}")
+        return self

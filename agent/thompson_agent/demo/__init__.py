@@ -1,0 +1,1 @@
+"""A local broker and simulated visitors."""

@@ -1,0 +1,1 @@
+"""Experiments: events and the time in, outputs and state changes out."""

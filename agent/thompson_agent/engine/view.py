@@ -1,0 +1,70 @@
+"""A copy of an experiment's state for readers: `status`, the metrics and the status page.
+
+Nothing in a view changes after it is made, so another thread may read it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thompson_agent.config.experiment import ExperimentSettings
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentView:
+    """The posteriors of one segment. Each array has an entry for each of the experiment's arms."""
+
+    segment: str | None
+    """None is the whole experiment, which counts the events of every segment too."""
+    pending: int
+    """Decisions and impressions whose window is open and that have no reward yet."""
+    pulls: NDArray[np.int64]
+    successes: NDArray[np.int64]
+    """As observed: without the prior, and not decayed."""
+    failures: NDArray[np.int64]
+    alpha: NDArray[np.float64]
+    """The posterior: prior, observations after decay, and unanswered decisions by their age."""
+    beta: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class DelayView:
+    """The learned delay from a decision to its reward, in seconds."""
+
+    samples: int
+    total: float
+    """The sum of the observed delays."""
+    median: float
+    p90: float
+    p99: float
+    cut_off: bool
+    """The window seems to end while rewards are still arriving."""
+
+
+@dataclass(frozen=True, eq=False)
+class ExperimentView:
+    name: str
+    settings: ExperimentSettings
+    arms: tuple[str, ...]
+    """Retired arms too, until they are forgotten. The order is stable."""
+    active: NDArray[np.bool_]
+    segments: tuple[SegmentView, ...]
+    """The whole experiment first."""
+    paused_on: str | None
+    dormant: bool
+    """The experiment has left the config. It keeps its counts and takes no events."""
+    held: int
+    """Rewards that wait for their decision."""
+    forgotten_pulls: int
+    """Pulls of retired arms that have been forgotten."""
+    expected_regret: float
+    true_regret: float | None
+    allocation: NDArray[np.float64]
+    """The probability with which each arm is drawn for the whole experiment, as last computed."""
+    impressions: NDArray[np.int64]
+    """Impressions that claim to follow a published allocation, since this agent took over."""
+    expected_impressions: NDArray[np.float64]
+    """How those impressions would fall if they did follow it."""
+    delay: DelayView | None
+    """None until a reward has joined its decision."""

@@ -1,0 +1,1 @@
+"""Bytes to typed events and back, and why an event is refused."""

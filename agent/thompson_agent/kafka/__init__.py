@@ -1,0 +1,1 @@
+"""Topics, ownership, transactions and recovery."""

@@ -1,0 +1,33 @@
+"""Fixed limits on what input can grow. Those that users may change are experiment settings."""
+
+from collections.abc import Collection
+
+import orjson
+
+MESSAGE_BYTES = 16 * 1024 * 1024
+"""One Kafka message, or one line of a file."""
+EVENT_BYTES = 512 * 1024
+"""One event within a message."""
+RECORD_BYTES = 900_000
+"""Any value that the agent writes: under Kafka's default 1 MB, with room for key and headers."""
+NESTING = 32
+"""Depth of JSON within an event."""
+ID_LENGTH = 256
+"""Characters in an id, or in the name of an experiment, arm or segment."""
+COUNT = 1_000_000
+"""Decisions that one request asks for."""
+SLATE = 200
+"""Positions in a slate."""
+TRIALS = 10**15
+"""Trials in one event, and observations of one arm: floats count exactly up to here."""
+ARMS = 20_000
+"""Arms of one experiment, retired ones included."""
+POSTERIORS = 2_000_000
+"""Arms times segments in one experiment."""
+EXPERIMENTS = 10_000
+"""Experiments in one home partition, or in one snapshot file."""
+
+
+def fits_allocation(arms: Collection[str]) -> bool:
+    """Whether an allocation over these arms fits one record, at 25 bytes a probability."""
+    return len(orjson.dumps(list(arms))) + 25 * len(arms) <= RECORD_BYTES

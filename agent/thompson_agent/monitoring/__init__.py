@@ -1,0 +1,1 @@
+"""The Prometheus collector, the HTTP endpoints and the status page."""

@@ -1,0 +1,1 @@
+"""Files, simulation and evaluation."""
