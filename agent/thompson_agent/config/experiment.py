@@ -13,11 +13,11 @@ from thompson_agent.events.refusals import suggestion
 class ExperimentSettings(Section):
     """`[experiments.NAME]`, and `[defaults]` for experiments that events create."""
 
-    arms: tuple[Name, ...] = Field((), max_length=limits.ARMS)
+    arms: tuple[Name, ...] = Field(default=(), max_length=limits.ARMS)
     """The arms. `arms` events add and retire more."""
     decide: Literal["on_reward", "on_request"] = "on_reward"
     """`on_reward` also publishes a decision for each reward; `on_request` only answers requests."""
-    in_flight: int = Field(1, ge=1, le=limits.COUNT)
+    in_flight: int = Field(default=1, ge=1, le=limits.COUNT)
     """Decisions that `on_reward` keeps open."""
     feedback: Literal["explicit", "implicit"] = "explicit"
     """With `implicit`, silence for a whole window is a reward of 0."""
@@ -41,25 +41,25 @@ class ExperimentSettings(Section):
     """How long a retired arm keeps its history."""
     half_life: Duration | None = None
     """The age, in event time, at which an observation counts half."""
-    min_probability: float = Field(0.0, ge=0, le=1)
+    min_probability: float = Field(default=0.0, ge=0, le=1)
     """A floor under the probability of every active arm."""
-    warm_up: int = Field(0, ge=0)
+    warm_up: int = Field(default=0, ge=0)
     """Split evenly until every active arm has this many observations."""
-    reshape: float = Field(1.0, ge=0.01, le=10)
+    reshape: float = Field(default=1.0, ge=0.01, le=10)
     """Scales each posterior's spread when deciding. Under 1 explores less."""
-    segment_strength: float = Field(100.0, ge=0)
+    segment_strength: float = Field(default=100.0, ge=0)
     """The most observations of each arm that a segment borrows from the rest of the experiment."""
     allocation_interval: Duration = Field(default="1s")  # type: ignore[assignment]
     """The least time between two allocations of one segment."""
-    max_segments: int = Field(1000, ge=0, le=65_000)
+    max_segments: int = Field(default=1000, ge=0, le=65_000)
     """The most segments."""
-    max_pending: int = Field(20_000_000, ge=1)
+    max_pending: int = Field(default=20_000_000, ge=1)
     """The most decisions remembered; the same again for impressions."""
-    max_held: int = Field(1_000_000, ge=1)
+    max_held: int = Field(default=1_000_000, ge=1)
     """The most rewards waiting for their decision."""
-    max_ids: int = Field(10_000_000, ge=1)
+    max_ids: int = Field(default=10_000_000, ge=1)
     """The most event and request ids remembered. Past it, the oldest are forgotten early."""
-    seed: int | None = Field(None, ge=0, lt=2**63)
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
     """Makes the draws repeatable. Decision ids stay unique."""
     true_means: dict[str, float] | None = None
     """Each arm's true mean reward, in a simulation. Turns on `bandit_true_regret_total`."""

@@ -45,7 +45,7 @@ class KafkaSettings(Section):
     """The start of each topic's name."""
     group_id: str | None = None
     """The consumer group, and the start of each transactional id. `topic_prefix` if unset."""
-    partitions: int = Field(6, ge=1, le=1024)
+    partitions: int = Field(default=6, ge=1, le=1024)
     """Partitions of topics that the agent creates, and so the most agents that can share work."""
     create_topics: bool = True
     """Create missing topics, with the cluster's default replication."""
