@@ -1,0 +1,70 @@
+"""Brokers for every test that needs one.
+
+THOMPSON_TEST_BROKER=apache fails where Apache Kafka is missing, and =embedded does without it.
+THOMPSON_TEST_BOOTSTRAP=host:port reuses an Apache Kafka that is running on this machine.
+"""
+
+import os
+import uuid
+from typing import NamedTuple
+
+import pytest
+
+from tests.support.brokers import ApacheKafka, Unavailable, class_path
+from thompson_agent.demo.broker import embedded_broker
+
+
+class Broker(NamedTuple):
+    bootstrap: str
+    is_apache: bool
+
+
+def _why_not_apache():
+    choice = os.environ.get("THOMPSON_TEST_BROKER", "")
+    if choice not in ("", "apache", "embedded"):
+        pytest.fail(f"THOMPSON_TEST_BROKER is {choice!r}; it must be apache or embedded")
+    if choice == "embedded":
+        return "THOMPSON_TEST_BROKER=embedded"
+    try:
+        class_path()
+    except Unavailable as reason:
+        if choice == "apache":
+            raise
+        return str(reason)
+    return None
+
+
+@pytest.fixture(scope="session")
+def needs_apache_kafka():
+    """Skips unless Apache Kafka can run here. For tests that start a cluster of their own."""
+    if reason := _why_not_apache():
+        pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def broker():
+    """Apache Kafka where it can be had, else the embedded broker. Shared: never stop it."""
+    if _why_not_apache():
+        with embedded_broker() as bootstrap:
+            yield Broker(bootstrap, is_apache=False)
+    elif bootstrap := os.environ.get("THOMPSON_TEST_BOOTSTRAP"):
+        yield Broker(bootstrap, is_apache=True)
+    else:
+        with ApacheKafka() as kafka:
+            yield Broker(kafka.bootstrap, is_apache=True)
+
+
+@pytest.fixture(scope="session")
+def apache_kafka(needs_apache_kafka, broker):
+    return broker
+
+
+@pytest.fixture
+def prefix():
+    """A topic prefix that no other test has."""
+    return f"test-{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture(params=["kafka-python", "librdkafka"])
+def client_name(request):
+    return request.param
