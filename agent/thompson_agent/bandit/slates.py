@@ -1,0 +1,125 @@
+"""Slates: the k largest of one draw, and the probability of an arm at each position."""
+
+import numpy as np
+from scipy.special import betainc, expit
+
+from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.bandit.draws import draw_logits
+from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, landmarks
+
+_DRAWS = 500_000
+"""Values of θ drawn at once, and the budget of one Monte Carlo estimate."""
+_CELLS = 3_000_000
+"""The most arms × nodes × positions that are integrated exactly."""
+_SHARPEST = 1e11
+"""Past this count, a posterior far from the start of the grid loses its digits."""
+
+
+def draw_slates(
+    alpha: Floats, beta: Floats, k: int, count: int, rng: np.random.Generator
+) -> Indices:
+    """[count, k]: in each row the arms with the k largest θ of one draw, the largest first."""
+    slates = np.empty((count, k), dtype=np.intp)
+    rows = max(_DRAWS // len(alpha), 1)
+    for first in range(0, count, rows):
+        logits = draw_logits(alpha, beta, min(rows, count - first), rng)
+        slates[first : first + rows] = _largest(logits, k)
+    return slates
+
+
+def _largest(logits: Floats, k: int) -> Indices:
+    top = np.argpartition(logits, -k, axis=1)[:, -k:]
+    order = np.argsort(-np.take_along_axis(logits, top, axis=1), axis=1)
+    return np.take_along_axis(top, order, axis=1)
+
+
+class PositionOdds:
+    """The probability that `draw_slates` puts an arm at a position.
+
+    Small problems are integrated, to about 1e-4. Large ones are estimated from draws of the other
+    arms, with the arm's own θ integrated exactly, so that an arm that no draw would show still
+    gets its true order of magnitude.
+    """
+
+    def __init__(self, alpha: Floats, beta: Floats, k: int, rng: np.random.Generator) -> None:
+        self._alpha, self._beta = alpha.copy(), beta.copy()
+        begins, ends = landmarks(alpha, beta, ENDS)
+        start = np.partition(begins, -k)[-k]
+        contenders = np.flatnonzero(ends > start)
+        self._row = np.full(len(alpha), -1)
+        self._row[contenders] = np.arange(len(contenders))
+        alpha, beta = alpha[contenders], beta[contenders]
+
+        self._table = _integrate(alpha, beta, k, start)
+        if self._table is None:
+            logits = draw_logits(alpha, beta, int(np.clip(_DRAWS // len(alpha), 48, 512)), rng)
+            self._ranked = _largest(logits, min(k + 1, len(alpha)))
+            # Column j holds each draw's j-th largest logit, between two columns of infinities.
+            self._bars = np.pad(
+                np.take_along_axis(logits, self._ranked, axis=1),
+                ((0, 0), (1, 1)),
+                constant_values=((0, 0), (np.inf, -np.inf)),
+            )
+
+    def of(self, arm: int, position: int) -> float:
+        """The probability of this arm at this position, counted from 1. Never 0."""
+        row = self._row[arm]
+        if row < 0:
+            return NEGLIGIBLE
+        if self._table is None:
+            odds = self._estimate(arm, position)
+        else:
+            odds = self._table[row, position - 1]
+        return min(max(float(odds), NEGLIGIBLE), 1.0)
+
+    def _estimate(self, arm: int, position: int) -> float:
+        # The arm's θ must fall between two neighbours in the ranking of the others.
+        mine = self._ranked[:, :position] == self._row[arm]
+        bars = self._bars[:, position - 1 : position + 2]
+        upper = np.where(mine[:, :-1].any(axis=1), bars[:, 1], bars[:, 0])
+        lower = np.where(mine.any(axis=1), bars[:, 2], bars[:, 1])
+        # Survival rather than cdf keeps the digits of an arm that is far behind.
+        over_upper, over_lower = betainc(
+            self._beta[arm], self._alpha[arm], expit(-np.array([upper, lower]))
+        )
+        between = over_lower - over_upper
+        # A sharp posterior may miss every gap that was drawn. It is asked about a position that
+        # it has won all the same, so count one more draw: its best chance in any gap nearby.
+        nearby = (
+            -np.diff(betainc(self._beta[arm], self._alpha[arm], expit(-self._bars[0, ::-1]))).min()
+            if between.max() * 4 > between.sum()
+            else between.mean()
+        )
+        return float((between.sum() + min(nearby, over_lower.max())) / (len(between) + 1))
+
+
+def _integrate(alpha: Floats, beta: Floats, k: int, start: float) -> Floats | None:
+    """[arm, position]: `∫ pdf_i(x) P(exactly position − 1 others exceed x) dx`, if affordable."""
+    arms = len(alpha)
+    if arms * k * 100 > _CELLS or (alpha + beta).max() > _SHARPEST:
+        return None
+    grid = Grid(start, landmarks(alpha, beta, LEVELS))
+    if arms * k * len(grid.theta) > _CELLS:
+        return None
+    mass, cdf = grid.tabulate(alpha, beta)
+
+    # earlier[i, m] is the probability, at each node, that m of the arms before i exceed it.
+    earlier = np.zeros((arms, k, len(grid.theta)))
+    earlier[0, 0] = 1
+    for arm in range(1, arms):
+        earlier[arm] = _with_arm(earlier[arm - 1], cdf[arm - 1])
+    later = earlier[0]
+    ahead = np.add.outer(np.arange(k), np.arange(k)).ravel()
+    table = np.empty((arms, k))
+    for arm in reversed(range(arms)):
+        pairs = (earlier[arm] * mass[arm]) @ later.T
+        table[arm] = np.bincount(ahead, pairs.ravel())[:k]
+        later = _with_arm(later, cdf[arm])
+    return table
+
+
+def _with_arm(exceeding: Floats, cdf: Floats) -> Floats:
+    """The distribution of how many arms exceed each node, with one more arm."""
+    result = exceeding * cdf
+    result[1:] += exceeding[:-1] * (1 - cdf)
+    return result
