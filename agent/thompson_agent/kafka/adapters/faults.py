@@ -1,0 +1,83 @@
+"""What a library's error means to the user: a `ConfigError` with a remedy, or a `BrokerFault`.
+
+Errors are told apart by their text. Both libraries wrap causes in general errors, and TLS errors
+have no code in either; but the text always holds Kafka's or OpenSSL's name for the cause.
+"""
+
+import re
+from collections.abc import Iterable
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.errors import AgentError, BrokerFault, ConfigError
+from thompson_agent.kafka.client import Partition
+
+_ACLS = "docs/security.md lists the ACLs that are needed"
+
+# Patterns see the text in lower case, without spaces and underscores.
+_REMEDIES = {
+    "unsupportedsaslmechanism": (
+        "the broker does not offer {s.sasl_mechanism}; check kafka.sasl_mechanism"
+    ),
+    "illegalsaslstate|notvalidincurrentsaslstate": (
+        "the listener does not use SASL; check kafka.security_protocol"
+    ),
+    "saslauthentication(failed|error).*(invalid|authenticationfailed:)": (
+        "the broker refused the user name or password of {s.sasl_username!r}; "
+        "check kafka.sasl_username and kafka.sasl_password"
+    ),
+    "certificateverifyfailed": (
+        "the broker's certificate is not trusted; it must be in date, name the broker's host, "
+        "and be signed by an authority in kafka.ssl_ca_file"
+    ),
+    "alert(badcertificate|certificate(required|unknown|expired|revoked)|unknownca)": (
+        "the broker wants a client certificate that it trusts; "
+        "check kafka.ssl_certificate_file and kafka.ssl_key_file"
+    ),
+    "topicauthorizationfailed": f"an ACL on the topic is missing; {_ACLS}",
+    "groupauthorizationfailed": f"an ACL on the group {{s.group!r}} is missing; {_ACLS}",
+    "transactionalidauthorizationfailed": f"an ACL on the transactional id is missing; {_ACLS}",
+    "clusterauthorizationfailed": f"an ACL is missing; {_ACLS}",
+    "invalidsessiontimeout": (
+        "kafka.session_timeout must lie between the broker's group.min.session.timeout.ms "
+        "and group.max.session.timeout.ms"
+    ),
+    "invalidtransactiontimeout|transactiontimeoutislarger": (
+        "the broker's transaction.max.timeout.ms must be at least a minute"
+    ),
+    "inconsistentgroupprotocol": (
+        "another application uses the group {s.group!r}; set kafka.group_id"
+    ),
+    "(message|msg)sizetoolarge|recordlisttoolarge": (
+        "a record is too large; the topic's max.message.bytes must be at least Kafka's default"
+    ),
+    "policyviolation|invalid(config|topic|partitions)": "the cluster refuses the request",
+}
+
+
+def refusal(settings: KafkaSettings, doing: str, cause: str) -> ConfigError | None:
+    """The error for a cause that only the user can mend, else None."""
+    text = re.sub(r"[\s_]", "", cause.lower())
+    for pattern, remedy in _REMEDIES.items():
+        if re.search(pattern, text):
+            return ConfigError(f"cannot {doing}: {remedy.format(s=settings)} ({cause})")
+    return None
+
+
+def explain(settings: KafkaSettings, doing: str, cause: str) -> AgentError:
+    return refusal(settings, doing, cause) or BrokerFault(f"cannot {doing}: {cause}")
+
+
+def connecting(settings: KafkaSettings) -> str:
+    return f"connect to Kafka at {settings.bootstrap_servers}"
+
+
+def unreachable(settings: KafkaSettings, cause: str) -> BrokerFault:
+    """A listener with another protocol just hangs up, as a broker that is stopping does."""
+    return BrokerFault(
+        f"cannot {connecting(settings)}: no broker is reachable; check that one is running there "
+        f"and speaks {settings.security_protocol}, as kafka.security_protocol says ({cause})"
+    )
+
+
+def topics_of(partitions: Iterable[Partition]) -> str:
+    return ", ".join(sorted({topic for topic, _ in partitions}))

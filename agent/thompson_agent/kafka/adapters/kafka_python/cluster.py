@@ -1,0 +1,115 @@
+"""Facts about topics and groups, through kafka-python's admin client."""
+
+import time
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
+
+from kafka import KafkaAdminClient, TopicPartition, errors
+from kafka.admin import ConfigResourceType, OffsetSpec
+from kafka.protocol.admin import DescribeConfigsRequest
+from kafka.protocol.metadata import MetadataRequest
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.kafka.adapters import faults, tuning
+from thompson_agent.kafka.adapters.kafka_python.link import Link
+from thompson_agent.kafka.client import Partition
+
+T = TypeVar("T")
+
+
+class KafkaPythonCluster:
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._link = Link(settings)
+        with self._link.opening(faults.connecting(settings)):
+            self._admin = self._link.adopt(
+                KafkaAdminClient, request_timeout_ms=tuning.REQUEST_TIMEOUT_MS
+            )
+
+    def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
+        def ask() -> dict[str, int]:
+            request = MetadataRequest(
+                topics=[MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics],
+                allow_auto_topic_creation=False,
+            )
+            counts = {}
+            for topic in self._link.run(self._link.send, request).topics:
+                if topic.error_code != errors.UnknownTopicOrPartitionError.errno:
+                    _raise_for(topic.error_code, topic.name)
+                    counts[topic.name] = len(topic.partitions)
+            return counts
+
+        return self._persist("look up topics", ask) if topics else {}
+
+    def create_topic(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
+        def ask() -> None:
+            # The library remembers a controller that is gone.
+            self._admin._controller_id = None
+            wanted = {topic: {"num_partitions": partitions, "configs": settings}}
+            (result,) = self._admin.create_topics(wanted, raise_errors=False)["topics"]
+            if result["error_code"] != errors.TopicAlreadyExistsError.errno:
+                _raise_for(result["error_code"], result["error_message"])
+
+        self._persist(f"create {topic}", ask)
+
+    def topic_settings(self, topic: str) -> dict[str, str]:
+        def ask() -> dict[str, str]:
+            # The library's `describe_configs` drops errors, a missing ACL among them.
+            request = DescribeConfigsRequest(resources=[(ConfigResourceType.TOPIC, topic, None)])
+            (result,) = self._link.run(self._link.send, request).results
+            _raise_for(result.error_code, topic)
+            return {each.name: each.value for each in result.configs if each.value is not None}
+
+        return self._persist(f"read the settings of {topic}", ask)
+
+    def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.EARLIEST)
+
+    def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.LATEST)
+
+    def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        def ask() -> dict[Partition, int]:
+            # The library remembers a coordinator that has moved.
+            self._link.cluster._coordinators.clear()
+            return _known(self._admin.list_group_offsets({group: list(partitions)})[group])
+
+        return self._persist(f"read the offsets of group {group}", ask) if partitions else {}
+
+    def close(self) -> None:
+        self._link.shut()
+
+    def _offsets(self, partitions: Collection[Partition], which: int) -> dict[Partition, int]:
+        def ask() -> dict[Partition, int]:
+            wanted = {TopicPartition(*partition): which for partition in partitions}
+            try:
+                return _known(self._admin.list_partition_offsets(wanted))
+            except errors.UnknownTopicOrPartitionError:
+                # The library says this of a forbidden topic too; a look-up tells them apart.
+                self.partition_counts({topic for topic, _ in partitions})
+                raise
+
+        doing = f"read the offsets of {faults.topics_of(partitions)}"
+        return self._persist(doing, ask) if partitions else {}
+
+    def _persist(self, doing: str, ask: Callable[[], T]) -> T:
+        """Rides out a new topic, an election or a lost connection."""
+        deadline = time.monotonic() + tuning.PATIENCE
+        with self._link.guard(doing):
+            while True:
+                try:
+                    return ask()
+                except (errors.RetriableError, errors.UnknownBrokerIdError):
+                    self._link.check()
+                    if time.monotonic() > deadline:
+                        raise
+                    self._link.call_soon(self._link.cluster.request_update)
+                    time.sleep(0.05)
+
+
+def _raise_for(code: int, detail: str | None) -> None:
+    if code:
+        raise errors.for_code(code)(detail)
+
+
+def _known(found: Mapping[Any, Any]) -> dict[Partition, int]:
+    return {(t, p): each.offset for (t, p), each in found.items() if each.offset >= 0}

@@ -1,0 +1,146 @@
+"""Facts about topics and groups, through librdkafka's admin client."""
+
+import time
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka.cimpl import NewTopic
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.kafka.adapters import faults, tuning
+from thompson_agent.kafka.adapters.librdkafka.link import STEP_SECONDS, Link, close_in_time
+from thompson_agent.kafka.client import Partition
+
+T = TypeVar("T")
+
+_PASSING = {
+    KafkaError._TIMED_OUT,
+    KafkaError._TRANSPORT,
+    KafkaError._DESTROY_BROKER,
+    KafkaError._UNKNOWN_PARTITION,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NOT_CONTROLLER,
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.REQUEST_TIMED_OUT,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+}
+_TIMEOUT = tuning.REQUEST_TIMEOUT_MS / 1000
+
+
+class LibrdkafkaCluster:
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._link = Link(settings)
+        doing = faults.connecting(settings)
+        with self._link.guard(doing):
+            self._admin = AdminClient(self._link.options())
+        try:
+            self._persist(doing, lambda: self._result(self._admin.describe_cluster()))
+        except BaseException:
+            self.close()
+            raise
+
+    def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
+        def ask() -> dict[str, int]:
+            names = TopicCollection(list(set(topics)))
+            counts = {}
+            for topic, future in self._admin.describe_topics(
+                names, request_timeout=_TIMEOUT
+            ).items():
+                try:
+                    counts[topic] = len(self._result(future).partitions)
+                except KafkaException as error:
+                    if (code := error.args[0].code()) != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        raise KafkaException(KafkaError(code, topic)) from error
+            return counts
+
+        return self._persist("look up topics", ask) if topics else {}
+
+    def create_topic(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
+        def ask() -> None:
+            wanted = NewTopic(topic, partitions, config=dict(settings))
+            try:
+                self._result(self._admin.create_topics([wanted], request_timeout=_TIMEOUT)[topic])
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                    raise
+
+        self._persist(f"create {topic}", ask)
+
+    def topic_settings(self, topic: str) -> dict[str, str]:
+        def ask() -> dict[str, str]:
+            resource = ConfigResource(ResourceType.TOPIC, topic)
+            (future,) = self._admin.describe_configs([resource], request_timeout=_TIMEOUT).values()
+            entries = self._result(future).values()
+            return {each.name: each.value for each in entries if each.value is not None}
+
+        return self._persist(f"read the settings of {topic}", ask)
+
+    def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.earliest())
+
+    def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.latest())
+
+    def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        def ask() -> dict[Partition, int]:
+            wanted = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
+            futures = self._admin.list_consumer_group_offsets([wanted], request_timeout=_TIMEOUT)
+            found = self._result(futures[group]).topic_partitions
+            if error := next((each.error for each in found if each.error), None):
+                raise KafkaException(error)
+            return {(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
+
+        return self._persist(f"read the offsets of group {group}", ask) if partitions else {}
+
+    def close(self) -> None:
+        close_in_time(lambda: self._admin.__exit__(None, None, None))
+
+    def _offsets(self, partitions: Collection[Partition], which: Any) -> dict[Partition, int]:
+        def ask() -> dict[Partition, int]:
+            futures = self._admin.list_offsets(
+                {TopicPartition(*partition): which for partition in partitions},
+                isolation_level=IsolationLevel.READ_UNCOMMITTED,
+                request_timeout=_TIMEOUT,
+            )
+            return {(p.topic, p.partition): self._result(f).offset for p, f in futures.items()}
+
+        doing = f"read the offsets of {faults.topics_of(partitions)}"
+        return self._persist(doing, ask) if partitions else {}
+
+    def _persist(self, doing: str, ask: Callable[[], T]) -> T:
+        """Rides out a new topic, an election or a lost connection."""
+        self._deadline = time.monotonic() + tuning.PATIENCE
+        with self._link.guard(doing):
+            while True:
+                self._listen()
+                try:
+                    return ask()
+                except KafkaException as error:
+                    if error.args[0].code() not in _PASSING or time.monotonic() > self._deadline:
+                        raise
+                    time.sleep(0.05)
+
+    def _result(self, future: Future[Any]) -> Any:
+        while not future.done() and not wait([future], STEP_SECONDS).done:
+            self._listen()
+            if time.monotonic() > self._deadline:
+                raise TimeoutError(f"no answer for {tuning.PATIENCE:g} s")
+        return future.result()
+
+    def _listen(self) -> None:
+        self._admin.poll(0)
+        self._link.check()

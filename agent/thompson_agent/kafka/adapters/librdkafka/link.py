@@ -1,0 +1,111 @@
+"""The connections under one librdkafka handle: their options, and why they failed."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.errors import AgentError
+from thompson_agent.kafka.adapters import credentials, faults, tuning
+
+STEP_SECONDS = 0.1
+"""How long to wait at a time, since connection errors and signals are only heard between waits."""
+
+_log = logging.getLogger("librdkafka")
+_log.addHandler(logging.NullHandler())
+
+
+class Link:
+    """librdkafka retries every connection for ever, and tells of failures only by callback."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.settings = settings
+        self._last_failure = ""
+        self._outages: deque[float] = deque(maxlen=tuning.CONNECT_ATTEMPTS)
+        self._verdict: AgentError | None = None
+
+    def options(self) -> dict[str, Any]:
+        settings = self.settings
+        credentials.tls_context(settings)  # Only for its plainer words about a bad file.
+        secured = {
+            "ssl.ca.location": settings.ssl_ca_file,
+            "ssl.certificate.location": settings.ssl_certificate_file,
+            "ssl.key.location": settings.ssl_key_file,
+            "ssl.key.password": credentials.key_password(settings),
+            "ssl.endpoint.identification.algorithm": (
+                "https" if settings.ssl_check_hostname else "none"
+            ),
+            "sasl.mechanism": settings.sasl_mechanism,
+            "sasl.username": settings.sasl_username,
+            "sasl.password": credentials.sasl_password(settings),
+        }
+        return {
+            "bootstrap.servers": settings.bootstrap_servers,
+            "client.id": tuning.CLIENT_ID,
+            "security.protocol": settings.security_protocol,
+            "allow.auto.create.topics": False,
+            "enable.metrics.push": False,
+            "socket.nagle.disable": True,
+            "socket.keepalive.enable": True,
+            "reconnect.backoff.ms": tuning.RECONNECT_MS,
+            "reconnect.backoff.max.ms": tuning.RECONNECT_MAX_MS,
+            "error_cb": self._note,
+            "logger": _log,
+            **{name: str(value) for name, value in secured.items() if value is not None},
+        }
+
+    @contextmanager
+    def guard(self, doing: str) -> Iterator[None]:
+        try:
+            yield
+        except AgentError:
+            raise
+        except Exception as error:
+            raise self.explain(doing, error) from error
+
+    def explain(self, doing: str, error: BaseException) -> AgentError:
+        cause = error.args[0] if isinstance(error, KafkaException) else error
+        text = f"{cause.name()}: {cause.str()}" if isinstance(cause, KafkaError) else str(cause)
+        return self._verdict or faults.explain(self.settings, doing, text)
+
+    def check(self) -> None:
+        """Raises if waiting longer is of no use. The handle must have been polled."""
+        if self._verdict:
+            raise self._verdict
+
+    def _note(self, error: KafkaError) -> None:
+        if self._verdict:
+            return
+        if error.code() == KafkaError._ALL_BROKERS_DOWN:
+            # One such report may only mean that an idle connection was closed.
+            self._outages.append(time.monotonic())
+            recent = self._outages[-1] - self._outages[0] < tuning.PATIENCE
+            if recent and len(self._outages) == self._outages.maxlen:
+                self._verdict = faults.unreachable(self.settings, self._last_failure or error.str())
+        elif error.code() in (
+            KafkaError._AUTHENTICATION,
+            KafkaError._SSL,
+            KafkaError._TRANSPORT,
+            KafkaError._RESOLVE,
+        ):
+            self._last_failure = error.str()
+            doing = faults.connecting(self.settings)
+            self._verdict = faults.refusal(self.settings, doing, error.str())
+
+
+def close_in_time(close: Callable[[], object]) -> None:
+    """librdkafka's closing calls take no timeout, so a slow one is left to end by itself."""
+
+    def quietly() -> None:
+        with suppress(Exception):
+            close()
+
+    thread = threading.Thread(target=quietly, name="librdkafka-close", daemon=True)
+    thread.start()
+    thread.join(tuning.CLOSE_SECONDS)

@@ -1,0 +1,56 @@
+"""A seat in the group, through a librdkafka consumer that never takes up what it is given."""
+
+import time
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.kafka.adapters import tuning
+from thompson_agent.kafka.adapters.librdkafka.link import Link, close_in_time
+from thompson_agent.kafka.client import Assignment
+
+
+class LibrdkafkaMember:
+    def __init__(self, settings: KafkaSettings, group: str, topic: str) -> None:
+        self._link = Link(settings)
+        self._doing = f"join group {group} on {topic}"
+        self._assignment: Assignment | None = None
+        options = {
+            "group.id": group,
+            "group.protocol": "classic",
+            "partition.assignment.strategy": "range",
+            "enable.auto.commit": False,
+            "session.timeout.ms": settings.session_timeout,
+            "heartbeat.interval.ms": tuning.heartbeat_ms(settings),
+            "max.poll.interval.ms": max(tuning.MAX_POLL_INTERVAL_MS, settings.session_timeout),
+        }
+        with self._link.guard(self._doing):
+            self._consumer = Consumer(self._link.options() | options)
+            self._consumer.subscribe(
+                [topic], on_assign=self._gain, on_revoke=self._lose, on_lost=self._lose
+            )
+
+    def poll(self) -> Assignment | None:
+        deadline = time.monotonic() + tuning.JOIN_SECONDS
+        with self._link.guard(self._doing):
+            self._serve(0)
+            while self._assignment is None and time.monotonic() < deadline:
+                self._serve(0.01)
+        return self._assignment
+
+    def close(self) -> None:
+        close_in_time(self._consumer.close)
+
+    def _serve(self, timeout: float) -> None:
+        if (event := self._consumer.poll(timeout)) is not None:
+            raise KafkaException(event.error())
+        self._link.check()
+
+    def _gain(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        # The group cannot move on until `assign` answers, so this is the matching generation.
+        generation = consumer.consumer_group_metadata()
+        consumer.assign([])
+        self._assignment = Assignment(frozenset(each.partition for each in partitions), generation)
+
+    def _lose(self, *_: object) -> None:
+        self._assignment = None

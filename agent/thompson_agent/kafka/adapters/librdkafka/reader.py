@@ -1,0 +1,128 @@
+"""Reading committed records with a librdkafka consumer that joins no group."""
+
+import time
+from collections.abc import Mapping
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, cast
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.events.types import Source
+from thompson_agent.kafka.adapters import faults, tuning
+from thompson_agent.kafka.adapters.librdkafka.link import Link, close_in_time
+from thompson_agent.kafka.client import Headers, OutOfRange, Partition, Record
+
+_OPTIONS = {
+    "isolation.level": "read_committed",
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "check.crcs": True,
+    # Only these events tell of a gap that compaction left at the end of a partition.
+    "enable.partition.eof": True,
+    "fetch.wait.max.ms": tuning.FETCH_WAIT_MS,
+    "fetch.max.bytes": tuning.FETCH_BYTES,
+    "max.partition.fetch.bytes": tuning.PARTITION_FETCH_BYTES,
+    "queued.max.messages.kbytes": tuning.FETCH_BYTES >> 10,
+    "queued.min.messages": 50_000,
+    # By default a full queue stops fetching for a second, and an error for half of one.
+    "fetch.queue.backoff.ms": 5,
+    "fetch.error.backoff.ms": tuning.RECONNECT_MS,
+    "socket.timeout.ms": tuning.REQUEST_TIMEOUT_MS,
+}
+_MOST = 1_000_000
+"""What the library lets one call ask for."""
+
+
+class LibrdkafkaReader:
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._link = Link(settings)
+        self._consumer: Consumer | None = None
+        self._floors: dict[Partition, int] = {}
+        self._doing = "read"
+
+    def assign(self, offsets: Mapping[Partition, int]) -> None:
+        """A new consumer: an old one keeps its positions for a while, and its pending fetch."""
+        self.close()
+        self._floors = dict(offsets)
+        self._doing = f"read {faults.topics_of(offsets)}"
+        if not offsets:
+            return
+        with self._link.guard(self._doing):
+            # The library insists on a group's name, and does no more than look it up.
+            group = {"group.id": self._link.settings.group}
+            self._consumer = Consumer(self._link.options() | _OPTIONS | group)
+            self._consumer.assign([TopicPartition(*p, offset) for p, offset in offsets.items()])
+
+    def poll(self, timeout: float, limit: int) -> list[Source]:
+        return _sources(self._consume(timeout, limit))
+
+    def poll_records(self, timeout: float, limit: int) -> list[Record]:
+        messages = self._consume(timeout, limit)
+        keys = map(Message.key, messages)
+        return list(map(Record, _sources(messages), keys, map(_headers, messages)))
+
+    def positions(self) -> dict[Partition, int]:
+        if self._consumer is None:
+            return dict(self._floors)
+        with self._link.guard(self._doing):
+            read = self._consumer.position([TopicPartition(*each) for each in self._floors])
+        pairs = zip(self._floors.items(), read, strict=True)
+        return {partition: max(floor, each.offset) for (partition, floor), each in pairs}
+
+    def close(self) -> None:
+        consumer, self._consumer = self._consumer, None
+        if consumer is not None:
+            close_in_time(consumer.close)
+
+    def _consume(self, timeout: float, limit: int) -> list[Message]:
+        if self._consumer is None:
+            time.sleep(timeout)
+            return []
+        limit = min(limit, _MOST)
+        with self._link.guard(self._doing):
+            messages = self._consumer.consume(limit, 0)
+            if not messages and timeout > 0:
+                # Asked for more, the library would wait until it has them all.
+                messages = self._consumer.consume(1, timeout)
+                if messages and limit > 1:
+                    messages += self._consumer.consume(limit - 1, 0)
+            if any(map(Message.error, messages)):
+                messages = [each for each in messages if not each.error() or self._heed(each)]
+            if not messages:
+                self._link.check()
+        return messages
+
+    def _heed(self, event: Any) -> bool:
+        """Acts on an event that came among the records. Returns False, as it is none of them."""
+        error = event.error()
+        if error.code() == KafkaError._PARTITION_EOF:
+            partition = (event.topic(), event.partition())
+            self._floors[partition] = max(self._floors[partition], event.offset())
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            raise OutOfRange(f"cannot read {event.topic()}[{event.partition()}]: {error.str()}")
+        elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+            raise KafkaException(error)
+        return False
+
+
+def _sources(messages: list[Message]) -> list[Source]:
+    """The hottest loop of all, so it runs no Python code for a record."""
+    fields = zip(
+        map(Message.value, messages),
+        map(Message.topic, messages),
+        map(Message.partition, messages),
+        map(Message.offset, messages),
+        map(itemgetter(1), map(Message.timestamp, messages)),
+        strict=True,
+    )
+    return cast(list[Source], list(map(tuple.__new__, repeat(Source), fields)))
+
+
+def _headers(message: Any) -> Headers:
+    try:
+        return [(name, value or b"") for name, value in message.headers() or ()]
+    except (UnicodeDecodeError, SystemError):
+        return []  # The library cannot give any header of a record if one key is not UTF-8.

@@ -1,0 +1,53 @@
+"""Timeouts and sizes, the same for every client library."""
+
+import time
+from collections.abc import Callable
+
+from thompson_agent.config.kafka import KafkaSettings
+
+CLIENT_ID = "thompson-agent"
+
+PATIENCE = 15.0
+"""Seconds without progress after which a call gives up."""
+CLOSE_SECONDS = 2.0
+"""What closing may spend on a goodbye to the broker."""
+JOIN_SECONDS = 1.0
+"""The longest that one poll waits for a rebalance."""
+CONNECT_ATTEMPTS = 4
+"""Once every broker has failed this often in a row, a call gives up without waiting further."""
+
+REQUEST_TIMEOUT_MS = 10_000
+TRANSACTION_TIMEOUT_MS = 60_000
+MAX_POLL_INTERVAL_MS = 600_000
+"""A member is not polled while state is restored."""
+RECONNECT_MS = 50
+RECONNECT_MAX_MS = 1000
+PRODUCER_RETRY_MS = 2
+"""Back-to-back transactions meet CONCURRENT_TRANSACTIONS, so this adds to commit latency."""
+LINGER_MS = 5
+"""A flush does not wait for it."""
+
+FETCH_WAIT_MS = 400
+"""Sets the cost of an idle reader. Records end the wait as they arrive."""
+PARTITION_FETCH_BYTES = 1 << 20
+FETCH_BYTES = 8 << 20
+"""Bounds a reader's memory. Brokers exceed both limits for a single larger batch."""
+BATCH_BYTES = 256 << 10
+REQUEST_BYTES = (1 << 20) + 12
+"""Kafka's default `message.max.bytes`."""
+
+
+def heartbeat_ms(settings: KafkaSettings) -> int:
+    """A member learns from a heartbeat that another has left, so this delays each takeover."""
+    return max(1, min(500, settings.session_timeout // 3))
+
+
+def wait_while_progressing(step: Callable[[], int]) -> None:
+    """Calls `step`, which waits briefly and returns how much is left, until nothing is."""
+    least = step()
+    deadline = time.monotonic() + PATIENCE
+    while least:
+        if (left := step()) < least:
+            least, deadline = left, time.monotonic() + PATIENCE
+        elif time.monotonic() > deadline:
+            raise TimeoutError(f"no answer for {PATIENCE:g} s")

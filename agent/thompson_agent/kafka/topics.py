@@ -1,0 +1,98 @@
+"""The topics: creating them, checking them, and which partition a name belongs to."""
+
+import time
+from collections.abc import Mapping
+
+from kafka.partitioner.default import murmur2
+
+from thompson_agent.config.kafka import Topics
+from thompson_agent.config.root import Config
+from thompson_agent.config.values import DAY, HOUR, MINUTE
+from thompson_agent.errors import BrokerFault, ConfigError
+from thompson_agent.kafka.client import Cluster
+
+_APPEAR_SECONDS = 15
+
+# The broker's clock dates internal records, so no old or skewed timestamp can have one refused,
+# deleted early, or roll a segment. And the cluster's default may be too small for our records.
+_INTERNAL = {"message.timestamp.type": "LogAppendTime", "max.message.bytes": "1048588"}
+# Only closed segments are compacted, and by default one stays open for a week or a gigabyte.
+_COMPACTED = {
+    "cleanup.policy": "compact",
+    "segment.ms": str(10 * MINUTE),
+    "segment.bytes": str(64 << 20),
+    "min.compaction.lag.ms": "0",
+    "delete.retention.ms": str(HOUR),
+}
+_SETTINGS = {
+    "allocations": _COMPACTED | {"segment.bytes": str(16 << 20)},
+    "snapshots": _COMPACTED | _INTERNAL,
+    "rekeyed": _INTERNAL
+    | {"cleanup.policy": "delete", "retention.ms": str(7 * DAY), "retention.bytes": "-1"},
+}
+
+
+def partition_for(name: str, count: int) -> int:
+    """The partition that Kafka's Java client gives a record with this key."""
+    return int(murmur2(name.encode()) & 0x7FFFFFFF) % count
+
+
+def all_topics(config: Config) -> list[str]:
+    return list(dict.fromkeys([*config.input_topics, *config.kafka.names]))
+
+
+def ensure_topics(cluster: Cluster, config: Config) -> dict[str, int]:
+    """Creates what is missing, if it may, and returns the partition count of every topic.
+
+    Raises `ConfigError`, before creating anything, if the agent could not run on the result.
+    """
+    topics, names = all_topics(config), config.kafka.names
+    counts = cluster.partition_counts(topics)
+    _require_none(topic_faults(cluster, config, counts))
+    missing = [topic for topic in topics if topic not in counts]
+    if not missing:
+        return counts
+    # Experiments live where the first count put them, whatever the config says now.
+    partitions = counts.get(names.snapshots) or counts.get(names.rekeyed) or config.kafka.partitions
+    for role, topic in zip(Topics._fields, names, strict=True):
+        if topic in missing:
+            cluster.create_topic(topic, partitions, _SETTINGS.get(role, {}))
+    deadline = time.monotonic() + _APPEAR_SECONDS
+    while len(counts := cluster.partition_counts(topics)) < len(topics):
+        if time.monotonic() > deadline:
+            raise BrokerFault(f"topics were created but have not appeared: {', '.join(missing)}")
+        time.sleep(0.05)
+    # Another agent may have won the race to create them, with another config.
+    _require_none(topic_faults(cluster, config, counts))
+    return counts
+
+
+def topic_faults(cluster: Cluster, config: Config, counts: Mapping[str, int]) -> list[str]:
+    """Why the agent could not run, given the partition counts of the topics that exist."""
+    names = config.kafka.names
+    faults = []
+    for topic in all_topics(config):
+        if topic not in counts and topic not in names:
+            faults.append(f"topic {topic} does not exist; the agent never creates a mapped input")
+        elif topic not in counts and not config.kafka.create_topics:
+            faults.append(f"topic {topic} does not exist, and kafka.create_topics is false")
+    if names.snapshots not in counts:
+        return faults
+    policy = cluster.topic_settings(names.snapshots).get("cleanup.policy", "delete")
+    if {part.strip() for part in policy.split(",")} != {"compact"}:
+        faults.append(
+            f"topic {names.snapshots} has cleanup.policy={policy}, so Kafka would delete the "
+            "agent's state; set cleanup.policy=compact"
+        )
+    homes = counts[names.snapshots]
+    if counts.get(names.rekeyed, homes) != homes:
+        faults.append(
+            f"topic {names.snapshots} has {homes} partitions and {names.rekeyed} has "
+            f"{counts[names.rekeyed]}; both must keep the count that they were created with"
+        )
+    return faults
+
+
+def _require_none(faults: list[str]) -> None:
+    if faults:
+        raise ConfigError("\n".join(faults))
