@@ -25,9 +25,13 @@ from thompson_agent.kafka.client import OutOfRange, Partition, Record
 
 T = TypeVar("T")
 
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.05
+
 
 class _CommittedBatches(Fetcher.PartitionRecords):  # type: ignore[misc]
     """Makes the fetcher yield whole batches, still encoded, in place of records."""
+
+    next_fetch_offset: int
 
     def _maybe_skip_record(self, _: object) -> bool:
         return False
@@ -81,6 +85,8 @@ class KafkaPythonReader:
         self._backlogs: deque[_Backlog] = deque()
         self._positions: dict[Partition, int] = {}
         self._doing = "read"
+        self._asked_at = 0.0
+        self._pause = _SHORTEST_PAUSE
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
         self._backlogs.clear()
@@ -150,6 +156,7 @@ class KafkaPythonReader:
             }
             self._positions.update(passed)
             if fetched or passed:
+                self._pause = _SHORTEST_PAUSE
                 return
             self._link.check()
             if denied := self._link.cluster.unauthorized_topics & {t for t, _ in self._positions}:
@@ -159,6 +166,8 @@ class KafkaPythonReader:
 
     def _fetch_once(self, timeout: float) -> dict[Partition, list[Any]]:
         fetched: dict[Partition, list[Any]]
+        if not self._fetcher.in_flight_fetches():
+            self._asked_at = time.monotonic()
         try:
             # After an election, these find out whether the log was cut below a position.
             self._fetcher.maybe_validate_positions()
@@ -168,7 +177,15 @@ class KafkaPythonReader:
             raise OutOfRange(f"cannot {self._doing}: {error}") from error
         if idle:  # No leader is known or connected yet.
             self._link.loop.poll(timeout_ms=min(timeout * 1000, tuning.RECONNECT_MS))
+        elif not fetched and self._answered_early():
+            time.sleep(min(timeout, self._pause))
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         return fetched
+
+    def _answered_early(self) -> bool:
+        """The embedded broker does not hold an empty fetch, and no broker holds an error."""
+        waited = time.monotonic() - self._asked_at
+        return waited < tuning.FETCH_WAIT_MS / 2000 and not self._fetcher.in_flight_fetches()
 
     def _fetched_to(self, partition: Partition) -> int:
         return int(self._state.assignment[partition].position.offset)

@@ -13,8 +13,13 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
-from confluent_kafka.cimpl import NewTopic
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AdminClient,
+    ConfigResource,
+    NewTopic,
+    OffsetSpec,
+    ResourceType,
+)
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.kafka.adapters import faults, tuning
@@ -90,10 +95,10 @@ class LibrdkafkaCluster:
         return self._persist(f"read the settings of {topic}", ask)
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.earliest())
+        return self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
 
     def end_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.latest())
+        return self._offsets(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
 
     def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
         def ask() -> dict[Partition, int]:
