@@ -56,6 +56,14 @@ class ExperimentView:
     """The experiment has left the config. It keeps its counts and takes no events."""
     held: int
     """Rewards that wait for their decision."""
+    rewards: int
+    """Reward events applied, totals included."""
+    unmatched_rewards: int
+    """Rewards counted by their arm alone, because their decision was unknown or forgotten."""
+    ignored_names: int
+    """Unknown arms that `eligible` and `exclude` named among known ones."""
+    forgotten_early: int
+    """Decisions and ids that a limit pushed out of memory before their time."""
     forgotten_pulls: int
     """Pulls of retired arms that have been forgotten."""
     expected_regret: float
