@@ -1,1 +1,21 @@
 """Thompson Sampling as a library and as a Kafka service."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from thompson_agent.bandit.sampler import ThompsonSampler
+
+__all__ = ["ThompsonSampler"]
+
+
+def __getattr__(name: str) -> object:
+    # The sampler needs scipy, which the client and `--help` should not wait for.
+    if name == "ThompsonSampler":
+        from thompson_agent.bandit.sampler import ThompsonSampler
+
+        return ThompsonSampler
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

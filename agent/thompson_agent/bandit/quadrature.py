@@ -140,6 +140,6 @@ def _shared_edges(marks: Floats) -> Floats:
     gaps = np.abs(marks[1:] - marks[:-1])
     spacing = np.concatenate([gaps[:1], np.minimum(gaps[1:], gaps[:-1]), gaps[-1:]])
     unit = np.ldexp(0.5, np.frexp(spacing)[1])
-    edges = np.ceil(marks / unit) * unit
+    edges: Floats = np.ceil(marks / unit) * unit
     edges = np.sort(np.append(edges[edges > 0], 0.0))
     return edges[np.append(True, edges[1:] > edges[:-1])]

@@ -4,11 +4,9 @@ import numpy as np
 from scipy.special import betainc, expit
 
 from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.bandit.draws import draw_logits
+from thompson_agent.bandit.draws import DRAWS_AT_ONCE, draw_logits
 from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, landmarks
 
-_DRAWS = 500_000
-"""Values of θ drawn at once, and the budget of one Monte Carlo estimate."""
 _CELLS = 3_000_000
 """The most arms × nodes × positions that are integrated exactly."""
 _SHARPEST = 1e11
@@ -20,7 +18,7 @@ def draw_slates(
 ) -> Indices:
     """[count, k]: in each row the arms with the k largest θ of one draw, the largest first."""
     slates = np.empty((count, k), dtype=np.intp)
-    rows = max(_DRAWS // len(alpha), 1)
+    rows = max(DRAWS_AT_ONCE // len(alpha), 1)
     for first in range(0, count, rows):
         logits = draw_logits(alpha, beta, min(rows, count - first), rng)
         slates[first : first + rows] = _largest(logits, k)
@@ -52,7 +50,9 @@ class PositionOdds:
 
         self._table = _integrate(alpha, beta, k, start)
         if self._table is None:
-            logits = draw_logits(alpha, beta, int(np.clip(_DRAWS // len(alpha), 48, 512)), rng)
+            logits = draw_logits(
+                alpha, beta, int(np.clip(DRAWS_AT_ONCE // len(alpha), 48, 512)), rng
+            )
             self._ranked = _largest(logits, min(k + 1, len(alpha)))
             # Column j holds each draw's j-th largest logit, between two columns of infinities.
             self._bars = np.pad(
