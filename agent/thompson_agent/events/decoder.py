@@ -1,0 +1,116 @@
+"""Bytes to events.
+
+Every event and every dead letter gets a source that holds it alone: decoded again under the same
+topic, that source gives the same event and no other. Forwarding and retries rest on this.
+"""
+
+from collections import defaultdict
+
+from orjson import loads
+
+from thompson_agent.config.root import Config
+from thompson_agent.events import messages
+from thompson_agent.events.fields import Record, is_set, shown
+from thompson_agent.events.mappings import Mapping
+from thompson_agent.events.plain import read_plain
+from thompson_agent.events.reading import read_event
+from thompson_agent.events.refusals import Reason, Refusal
+from thompson_agent.events.types import DeadLetter, Event, Source
+from thompson_agent.limits import EVENT_BYTES, NESTING
+
+PIN = "thompson_agent_input"
+"""Added to a record that several mappings want, to name the one that this copy is for."""
+
+_SURELY_SHALLOW = 2 * NESTING + len('{"experiment":"x"}')
+_BRACKET, _BRACE = b"[{"
+
+
+class Decoder:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        names = config.kafka.names
+        self._own_topics = (names.rewards, names.requests)
+        self._requests = names.requests
+        self._mappings: dict[str, list[Mapping]] = defaultdict(list)
+        for experiment, settings in config.experiments.items():
+            for index, each in enumerate(settings.inputs):
+                self._mappings[each.topic or names.rewards].append(Mapping(experiment, index, each))
+
+    def decode(self, source: Source, events: list[Event], refused: list[DeadLetter]) -> None:
+        """Appends what the message holds, and never raises.
+
+        Nothing is appended only if the topic has mappings and none of them wants the message.
+        """
+        raw = source.value or b""
+        topic = source.topic
+        default_type = "request" if topic == self._requests else "reward"
+        size = len(raw)
+        if size <= EVENT_BYTES and topic not in self._mappings:
+            try:
+                record = loads(raw)
+            except ValueError:
+                record = None
+            if type(record) is dict and (
+                size <= _SURELY_SHALLOW
+                # Most events are flat, and a search is quicker than a count.
+                or (_BRACKET not in raw and raw.rfind(_BRACE) == 0)
+                or messages.is_shallow(raw)
+            ):
+                event = read_plain(record, source, default_type)
+                if event is not None:
+                    events.append(event)
+                    return
+        self.decode_fully(source, events, refused)
+
+    def decode_fully(self, source: Source, events: list[Event], refused: list[DeadLetter]) -> None:
+        """`decode` without the fast path."""
+        whole, topic, partition, offset, arrival = source
+        for raw, part in messages.split(whole or b""):
+            alone = source if raw is whole else Source(raw, topic, partition, offset, arrival)
+            if isinstance(part, Refusal):
+                refused.append(DeadLetter(alone, part.reason, part.message))
+                continue
+            try:
+                takers = self._takers(part, topic)
+                if takers is None:
+                    messages.check_size(raw, part)
+                    default_type = "request" if topic == self._requests else "reward"
+                    events.append(read_event(part, alone, default_type, self._config))
+                elif takers:
+                    self._map(part, alone, takers, events, refused)
+            except Refusal as refusal:
+                refused.append(DeadLetter(alone, refusal.reason, refusal.message))
+
+    def _takers(self, record: Record, topic: str) -> list[Mapping] | None:
+        """The mappings that want the record, or None if it is an ordinary event."""
+        mappings = self._mappings.get(topic, [])
+        if PIN in record and (mappings or not is_set(record, "experiment")):
+            if pinned := [each for each in mappings if each.name == record[PIN]]:
+                return pinned
+            raise Refusal(Reason.INVALID, f"{shown(record[PIN])} no longer reads {topic}")
+        if not mappings:
+            return None
+        takers = [each for each in mappings if each.wants(record)]
+        if topic not in self._own_topics:
+            return takers
+        takers = [each for each in takers if each.claims(record)]
+        return None if not takers and is_set(record, "experiment") else takers
+
+    def _map(
+        self,
+        record: Record,
+        source: Source,
+        takers: list[Mapping],
+        events: list[Event],
+        refused: list[DeadLetter],
+    ) -> None:
+        messages.check_size(source.value or b"", record)
+        for mapping in takers:
+            if len(takers) > 1:
+                source = source._replace(value=messages.encode(record | {PIN: mapping.name}))
+            try:
+                if len(takers) > 1:
+                    messages.check_size(source.value or b"", record)
+                events.append(read_event(mapping.translate(record), source, "", self._config))
+            except Refusal as refusal:
+                refused.append(DeadLetter(source, refusal.reason, mapping.explain(refusal.message)))

@@ -1,0 +1,194 @@
+"""Takes a message apart: framing, JSON Lines, arrays and envelopes.
+
+Each part comes with bytes that hold it alone and split again to the same part. A message with one
+part keeps its bytes.
+"""
+
+import base64
+import codecs
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import orjson
+import xxhash
+
+from thompson_agent import limits
+from thompson_agent.events.fields import Record, is_set, past_limit, shown
+from thompson_agent.events.refusals import Reason, Refusal
+
+Part = tuple[bytes, Record | Refusal]
+
+_REGISTRY_FRAME = 5
+"""A zero byte and the schema's id."""
+
+_FORMATS = {
+    b"Obj\x01": "an Avro container",
+    b"\xc3\x01": "Avro",
+    b"\x1f\x8b": "gzip data; let Kafka's producer compress the batch instead",
+}
+
+
+def split(raw: bytes) -> list[Part]:
+    """The objects in the message, and a refusal for each part that is not one. Never empty."""
+    if len(raw) > limits.MESSAGE_BYTES:
+        return [(raw, past_limit("the message's size in bytes", len(raw), limits.MESSAGE_BYTES))]
+    try:
+        parts = list(_message(raw, 0))
+    except RecursionError:
+        return [(raw, _too_deep())]
+    if len(parts) == 1 and len(raw) <= limits.EVENT_BYTES:
+        return [(raw, parts[0][1])]
+    return parts
+
+
+def is_shallow(raw: bytes) -> bool:
+    """A quick test that is never true of JSON nested past the limit."""
+    return raw.count(b"{") + raw.count(b"[") <= limits.NESTING
+
+
+def check_size(raw: bytes, record: Record) -> None:
+    if len(raw) > limits.EVENT_BYTES:
+        raise past_limit("the event's size in bytes", len(raw), limits.EVENT_BYTES)
+    if is_shallow(raw):
+        return
+    level: list[Any] = [record]
+    for _ in range(limits.NESTING):
+        children = (each.values() if type(each) is dict else each for each in level)
+        level = [item for items in children for item in items if type(item) in (dict, list)]
+        if not level:
+            return
+    raise _too_deep()
+
+
+def encode(document: object) -> bytes:
+    """JSON that parses to `document` again."""
+    try:
+        raw = orjson.dumps(document)
+        # orjson writes NaN as null, which would change what a refusal says, or hide it.
+        if b"null" not in raw:
+            return raw
+    except TypeError:
+        pass
+    return json.dumps(document, separators=(",", ":")).encode()
+
+
+def _too_deep() -> Refusal:
+    return Refusal(Reason.LIMIT, f"the JSON is nested more than {limits.NESTING} levels deep")
+
+
+def _unreadable(message: str) -> Refusal:
+    return Refusal(Reason.UNREADABLE, message)
+
+
+def _message(raw: bytes, depth: int) -> Iterator[Part]:
+    body = _unframed(raw)
+    try:
+        document = _parse(body)
+    except RecursionError:
+        fault = _too_deep()
+    except ValueError as error:
+        fault = _unreadable(_diagnose(raw, body, error))
+    else:
+        yield from _document(raw, document, depth)
+        return
+    lines = [line for line in body.splitlines() if line.strip()]
+    if depth < limits.NESTING and _are_json_lines(lines):
+        for line in lines:
+            yield from _message(line, depth + 1)
+    else:
+        yield raw, fault
+
+
+def _unframed(raw: bytes) -> bytes:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        try:
+            return raw.decode("utf-16").encode()
+        except UnicodeError:
+            return raw
+    if raw.startswith(b"\0"):
+        raw = raw[_REGISTRY_FRAME:]
+    return raw.removeprefix(codecs.BOM_UTF8)
+
+
+def _parse(body: bytes) -> Any:
+    try:
+        return orjson.loads(body)
+    except ValueError:
+        # Python producers write NaN. It is a fault of one field at most, not of the message.
+        return json.loads(body.decode())
+
+
+def _are_json_lines(lines: list[bytes]) -> bool:
+    """False of binary data, and of one broken document that is spread over lines."""
+    if len(lines) < 2 or lines[0].strip() in (b"{", b"["):
+        return False
+    return any(line.startswith((b"{", b"[")) and line.rstrip()[-1] in b"}]" for line in lines)
+
+
+def _diagnose(raw: bytes, body: bytes, error: ValueError) -> str:
+    start = body.lstrip()[:1]
+    if not raw.strip():
+        return "the message is empty"
+    if raw.startswith(b"\0") and start not in (b"{", b"["):
+        return "the message has Schema Registry framing around Avro or Protobuf; send JSON"
+    for magic, name in _FORMATS.items():
+        if raw.startswith(magic):
+            return f"the message is not JSON but {name}"
+    undecodable = isinstance(error, UnicodeError)
+    if start not in (b"{", b"[") and (undecodable or min(raw) < 9 or b"\x12" in raw):
+        return "the message is binary, perhaps Avro or Protobuf; send JSON"
+    return "the JSON is not in UTF-8" if undecodable else f"broken JSON: {error}"
+
+
+def _document(raw: bytes, document: Any, depth: int) -> Iterator[Part]:
+    if depth > limits.NESTING:
+        yield raw, _too_deep()
+    elif type(document) is list:
+        if not any(type(item) in (dict, list) for item in document):
+            yield raw, _unreadable("the array holds no events")
+            return
+        for item in document:
+            yield from _document(encode(item), item, depth + 1)
+    elif type(document) is not dict:
+        yield raw, _unreadable(f"an event is a JSON object, but this is {shown(document)}")
+    elif "experiment" in document:
+        yield raw, document
+    elif "schema" in document and "payload" in document:
+        yield from _contents(raw, document["payload"], depth)
+    elif "specversion" in document and ("data" in document or "data_base64" in document):
+        yield from _cloud_event(raw, document, depth)
+    else:
+        yield raw, document
+
+
+def _contents(raw: bytes, contents: Any, depth: int) -> Iterator[Part]:
+    if contents is None:
+        yield raw, _unreadable("the envelope is empty")
+    elif type(contents) is str:
+        yield from _message(contents.encode(errors="surrogatepass"), depth + 1)
+    elif type(contents) is bytes:
+        yield from _message(contents, depth + 1)
+    else:
+        yield from _document(encode(contents), contents, depth + 1)
+
+
+def _cloud_event(raw: bytes, envelope: Record, depth: int) -> Iterator[Part]:
+    """The envelope's identity and time stand in for an `event_id` and a `timestamp`."""
+    data = envelope.get("data")
+    if data is None and is_set(envelope, "data_base64"):
+        try:
+            data = base64.b64decode(envelope["data_base64"], validate=True)
+        except (ValueError, TypeError):
+            yield raw, _unreadable("data_base64 is not Base64")
+            return
+    for index, (alone, part) in enumerate(_contents(raw, data, depth)):
+        if isinstance(part, Refusal):
+            yield alone, part
+            continue
+        if is_set(envelope, "id") and not is_set(part, "event_id"):
+            identity = encode([envelope.get("source"), envelope["id"], index])
+            part["event_id"] = xxhash.xxh3_128_hexdigest(identity)
+        if is_set(envelope, "time") and not is_set(part, "timestamp"):
+            part["timestamp"] = envelope["time"]
+        yield encode(part), part
