@@ -1,0 +1,140 @@
+"""One experiment's samples, with its arms and segments capped.
+
+The arms with a pull counter of their own are simply the most pulled. That choice needs no memory,
+so every agent makes the same one, and the counter of the rest never falls: an arm leaves the rest
+only by overtaking one that takes its place there.
+"""
+
+import numpy as np
+
+from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.config.http import HttpSettings
+from thompson_agent.config.values import SECOND
+from thompson_agent.engine.view import ExperimentView
+from thompson_agent.monitoring.metrics import OTHER, Lines, Metric, label
+from thompson_agent.monitoring.summary import Summary
+
+_PROMINENT = 0.1
+"""An arm with this share of the traffic gets gauges, however few pulls it has had so far."""
+
+
+class _Capped:
+    """The first `cap` names by these keys, of which the last matters most, and the rest."""
+
+    def __init__(
+        self, start: str, kind: str, names: tuple[str, ...], cap: int, *keys: np.ndarray
+    ) -> None:
+        self.own: Indices = np.arange(len(names))
+        self.rest: Indices = self.own[:0]
+        if len(names) > cap or OTHER in names:
+            order = np.lexsort([-np.asarray(key, np.float64) for key in keys])
+            if OTHER in names:
+                order = order[order != names.index(OTHER)]
+            self.own, self.rest = order[:cap], np.setdiff1d(self.own, order[:cap])
+        self._labels = [f"{start},{label(kind, names[index])}" for index in self.own.tolist()]
+        self._other = f"{start},{label(kind, OTHER)}"
+
+    def each(self, metric: Metric, own: np.ndarray) -> str:
+        return "".join(map(metric.line, own.tolist(), self._labels))
+
+    def summed(self, metric: Metric, values: np.ndarray, more: int = 0) -> str:
+        lines = self.each(metric, values[self.own])
+        if len(self.rest) or more:
+            lines += metric.line(values[self.rest].sum(dtype=np.float64) + more, self._other)
+        return lines
+
+    def ratio(self, metric: Metric, parts: Floats, wholes: Floats) -> str:
+        """What has no whole yet has no ratio either."""
+        samples = [*zip(parts[self.own], wholes[self.own], self._labels, strict=True)]
+        if len(self.rest):
+            samples.append((parts[self.rest].sum(), wholes[self.rest].sum(), self._other))
+        return "".join(metric.line(part / whole, at) for part, whole, at in samples if whole)
+
+
+def _gauged(view: ExperimentView, experiment: str, cap: int) -> _Capped:
+    """Gauges need not rise, so they go to the arms that matter now."""
+    keys = view.segments[0].pulls, view.active, view.allocation >= _PROMINENT
+    return _Capped(experiment, "arm", view.arms, cap, *keys)
+
+
+def counts(summary: Summary, settings: HttpSettings) -> Lines:
+    """The samples that can be read off the view."""
+    view, whole, cap = summary.view, summary.counts, settings.max_arm_series
+    experiment = label("experiment", view.name)
+    plain: dict[Metric, float] = {
+        Metric.EXPERIMENT_PULLS_TOTAL: summary.pulls,
+        Metric.REWARDS_TOTAL: view.rewards,
+        Metric.EXPECTED_REGRET_TOTAL: view.expected_regret,
+        Metric.ACTIVE_ARMS: int(np.count_nonzero(view.active)),
+        Metric.ARMS_WITHOUT_FEEDBACK: len(summary.silent),
+        Metric.PENDING_DECISIONS: whole.pending,
+        Metric.HELD_REWARDS: view.held,
+        Metric.UNMATCHED_REWARDS_TOTAL: view.unmatched_rewards,
+        Metric.IGNORED_NAMES_TOTAL: view.ignored_names,
+        Metric.FORGOTTEN_EARLY_TOTAL: view.forgotten_early,
+        Metric.WINDOW_SECONDS: view.settings.window / SECOND,
+        Metric.WINDOW_CUT_OFF: view.delay is not None and view.delay.cut_off,
+        Metric.PAUSED: view.paused_on is not None,
+        Metric.DORMANT: view.dormant,
+        Metric.SEGMENTS: len(view.segments) - 1,
+    }
+    if view.true_regret is not None:
+        plain[Metric.TRUE_REGRET_TOTAL] = view.true_regret
+    lines = {metric: metric.line(value, experiment) for metric, value in plain.items()}
+
+    pulled = _Capped(experiment, "arm", view.arms, cap, whole.pulls)
+    lines[Metric.PULLS_TOTAL] = pulled.summed(Metric.PULLS_TOTAL, whole.pulls, view.forgotten_pulls)
+    arms = _gauged(view, experiment, cap)
+    for metric, values in (
+        (Metric.POSTERIOR_SUCCESSES, whole.successes),
+        (Metric.POSTERIOR_FAILURES, whole.failures),
+        (Metric.ALLOCATION_RATIO, view.allocation),
+    ):
+        lines[metric] = arms.summed(metric, values)
+    metric = Metric.POSTERIOR_MEAN
+    lines[metric] = arms.ratio(metric, whole.alpha, whole.alpha + whole.beta)
+    return lines | _delay(view, experiment) | _segments(view, experiment, settings)
+
+
+def estimates(summary: Summary, settings: HttpSettings, mismatch: float) -> Lines:
+    """The samples that take computing."""
+    experiment = label("experiment", summary.view.name)
+    arms = _gauged(summary.view, experiment, settings.max_arm_series)
+    lower, upper = summary.interval(arms.own)
+    plain = {
+        Metric.ESTIMATED_REGRET: summary.estimated_regret,
+        Metric.ESTIMATED_GAIN: summary.gain,
+        Metric.STOPPING_RISK_RATIO: summary.risk,
+        Metric.IMPRESSION_MISMATCH_RATIO: mismatch,
+    }
+    return {metric: metric.line(value, experiment) for metric, value in plain.items()} | {
+        Metric.PROBABILITY_BEST: arms.summed(Metric.PROBABILITY_BEST, summary.probability_best),
+        Metric.POSTERIOR_LOWER: arms.each(Metric.POSTERIOR_LOWER, lower),
+        Metric.POSTERIOR_UPPER: arms.each(Metric.POSTERIOR_UPPER, upper),
+    }
+
+
+def _delay(view: ExperimentView, experiment: str) -> Lines:
+    if (delay := view.delay) is None:
+        return {}
+    metric = Metric.REWARD_DELAY_SECONDS
+    quantiles = {0.5: delay.median, 0.9: delay.p90, 0.99: delay.p99}
+    lines = [metric.line(at, f"{experiment},{label('quantile', q)}") for q, at in quantiles.items()]
+    lines.append(metric.line(delay.total, experiment, "_sum"))
+    lines.append(metric.line(delay.samples, experiment, "_count"))
+    return {metric: "".join(lines)}
+
+
+def _segments(view: ExperimentView, experiment: str, settings: HttpSettings) -> Lines:
+    if len(view.segments) == 1 or not settings.max_segment_series:
+        return {}
+    parts = [Summary(view, segment) for segment in view.segments[1:]]
+    pulls, successes, trials = np.array(
+        [(part.pulls, part.counts.successes.sum(), part.trials.sum()) for part in parts], np.float64
+    ).T
+    names = tuple(str(part.counts.segment) for part in parts)
+    segments = _Capped(experiment, "segment", names, settings.max_segment_series, trials, pulls)
+    return {
+        Metric.SEGMENT_PULLS: segments.summed(Metric.SEGMENT_PULLS, pulls),
+        Metric.SEGMENT_MEAN_REWARD: segments.ratio(Metric.SEGMENT_MEAN_REWARD, successes, trials),
+    }

@@ -1,0 +1,104 @@
+"""What a view means: who leads, how surely, and at what cost. Shared by every reader."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import betaincinv
+
+from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.bandit.best import Race, race
+from thompson_agent.bandit.regret import estimated_regret
+from thompson_agent.engine.view import ExperimentView, SegmentView
+
+SILENT_PULLS = 20
+"""Pulls after which an arm with no feedback at all is suspect."""
+_TAILS = np.array([[0.025], [0.975]])
+
+
+class Summary:
+    """Of one segment, or else the whole experiment. Each figure is computed on first use."""
+
+    def __init__(self, view: ExperimentView, segment: SegmentView | None = None) -> None:
+        self.view = view
+        self.counts = segment or view.segments[0]
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.counts.alpha / (self.counts.alpha + self.counts.beta)
+
+    @cached_property
+    def pulls(self) -> int:
+        """Of all arms; for the whole experiment, of forgotten ones too."""
+        forgotten = self.view.forgotten_pulls if self.counts.segment is None else 0
+        return int(self.counts.pulls.sum()) + forgotten
+
+    @cached_property
+    def trials(self) -> Floats:
+        """What the successes are out of. Implicit failures come late, so there pulls count."""
+        observed = np.add(self.counts.successes, self.counts.failures, dtype=np.float64)
+        settings = self.view.settings
+        early = settings.feedback == "implicit" and not settings.wait_for_window
+        trials: Floats = np.maximum(observed, self.counts.pulls) if early else observed
+        return trials
+
+    @cached_property
+    def _race(self) -> Race:
+        active, probabilities = self.view.active, np.zeros(len(self.view.arms))
+        if not active.any():
+            return Race(probabilities, 0.0)
+        probabilities[active], expected_max = race(
+            self.counts.alpha[active], self.counts.beta[active]
+        )
+        return Race(probabilities, expected_max)
+
+    @property
+    def probability_best(self) -> Floats:
+        """0 for a retired arm."""
+        return self._race.probabilities
+
+    @property
+    def leader(self) -> int | None:
+        return int(self.probability_best.argmax()) if self.view.active.any() else None
+
+    @property
+    def risk(self) -> float:
+        """The share of the best arm's reward that keeping only the leader is expected to lose."""
+        if (leader := self.leader) is None:
+            return 0.0
+        return max(1 - float(self.mean[leader]) / self._race.expected_max, 0.0)
+
+    @cached_property
+    def ranking(self) -> Indices:
+        """The likeliest best first, and retired arms last."""
+        # Beyond the integral's accuracy the mean tells arms apart better.
+        return np.lexsort((-self.mean, -self.probability_best.round(6), ~self.view.active))
+
+    def interval(self, arms: Indices) -> Floats:
+        """[lower and upper, arm]: the central 95% of each posterior."""
+        ends: Floats = betaincinv(self.counts.alpha[arms], self.counts.beta[arms], _TAILS)
+        return ends
+
+    @property
+    def estimated_regret(self) -> float:
+        counts = self.counts
+        tallies = np.array([counts.pulls, counts.successes, counts.failures], np.float64)
+        return estimated_regret(tallies[0], tallies[1], tallies[2], counts.alpha, counts.beta)
+
+    @property
+    def gain(self) -> float:
+        """Successes beyond what the same trials would have won, spread evenly over tried arms.
+
+        Posterior means would not do: a flat prior puts a barely tried arm near 0.5.
+        """
+        tried = self.trials > 0
+        if not tried.any():
+            return 0.0
+        successes, trials = self.counts.successes[tried], self.trials[tried]
+        return float(successes.sum(dtype=np.float64) - trials.sum() * (successes / trials).mean())
+
+    @cached_property
+    def silent(self) -> Indices:
+        """Active arms that are pulled and never hear back. Implicit silence is feedback."""
+        explicit = self.view.settings.feedback == "explicit"
+        unheard = (self.counts.pulls >= SILENT_PULLS) & (self.trials == 0)
+        return np.flatnonzero(unheard & self.view.active & explicit)
