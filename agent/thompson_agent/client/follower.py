@@ -1,0 +1,105 @@
+"""Keeps a copy of the allocations topic.
+
+Each connection reads the topic from its start, because a tombstone may have come and gone since
+the last one. What it finds is held back until it is up to date, so history is never served.
+"""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+
+import orjson
+
+from thompson_agent.client.background import Retrying, log, partition_count
+from thompson_agent.client.odds import Odds
+from thompson_agent.events.types import Source
+from thompson_agent.kafka.client import Client, Partition, Reader
+
+Scope = tuple[str, str | None]
+"""An experiment, and one of its segments or None."""
+
+_POLL_SECONDS = 0.2
+_POLL_RECORDS = 1000
+_STALL_SECONDS = 2.0
+"""A dead agent's open transaction hides the end of a partition for up to a minute."""
+_RECOUNT_SECONDS = 60.0
+"""How often to look for partitions that were added."""
+
+
+class Follower:
+    def __init__(
+        self, kafka: Client, topic: str, only: frozenset[str] | None, odds: dict[Scope, Odds]
+    ) -> None:
+        """Writes to `odds`, one whole entry at a time, so that readers need no lock."""
+        self._kafka = kafka
+        self._topic = topic
+        self._only = only
+        self._odds = odds
+        self._places: dict[Scope, tuple[int, int]] = {}
+        """The partition and time of each scope's newest record on this connection."""
+        self._unserved: dict[Scope, Source] = {}
+        self.task = Retrying("following allocations", self._follow)
+
+    def _follow(self) -> None:
+        self._places.clear()
+        self._unserved.clear()
+        with closing(self._kafka.cluster()) as cluster:
+            count = partition_count(cluster, self._topic)
+            partitions = [(self._topic, number) for number in range(count)]
+            starts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
+        with closing(self._kafka.reader()) as reader:
+            reader.assign(starts)
+            self._catch_up(reader, ends)
+            while self._keep_up(reader):
+                with closing(self._kafka.cluster()) as cluster:
+                    if partition_count(cluster, self._topic) != count:
+                        return
+
+    def _catch_up(self, reader: Reader, ends: Mapping[Partition, int]) -> None:
+        least, moved_at = None, 0.0
+        while left := sum(max(ends[each] - at, 0) for each, at in reader.positions().items()):
+            if self.task.stopping.is_set():
+                return
+            if left != least:
+                least, moved_at = left, time.monotonic()
+            elif time.monotonic() - moved_at > _STALL_SECONDS:
+                self._serve()
+            self._read(reader)
+        self._serve()
+        for withdrawn in self._odds.keys() - self._places.keys():
+            del self._odds[withdrawn]
+        self.task.succeeded()
+
+    def _keep_up(self, reader: Reader) -> bool:
+        """Reads until it is time to count the partitions again. False when stopped."""
+        until = time.monotonic() + _RECOUNT_SECONDS
+        while not self.task.stopping.is_set():
+            self._read(reader)
+            self._serve()
+            if time.monotonic() > until:
+                return True
+        return False
+
+    def _read(self, reader: Reader) -> None:
+        for source, key, _ in reader.poll_records(_POLL_SECONDS, _POLL_RECORDS):
+            experiment, _, segment = (key or b"").decode(errors="replace").partition("\x1f")
+            if self._only is not None and experiment not in self._only:
+                continue
+            scope = experiment, segment or None
+            # Adding partitions moves a key, and leaves its last record in the old one for good.
+            partition, timestamp = self._places.get(scope, (source.partition, 0))
+            if source.partition == partition or source.timestamp >= timestamp:
+                self._places[scope] = source.partition, source.timestamp
+                self._unserved[scope] = source
+
+    def _serve(self) -> None:
+        while self._unserved:
+            scope, source = self._unserved.popitem()
+            if source.value is None:
+                self._odds.pop(scope, None)
+                continue
+            try:
+                self._odds[scope] = Odds.checked(orjson.loads(source.value)["probabilities"])
+            except (ValueError, LookupError, TypeError, AttributeError) as error:
+                where = f"{source.topic}[{source.partition}] at offset {source.offset}"
+                log.warning("skipped a record in %s that is no allocation: %r", where, error)
