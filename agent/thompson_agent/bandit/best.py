@@ -12,7 +12,7 @@ from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, lan
 
 _FEW = 48
 """Up to this many arms, looking for ones to skip costs more than integrating them."""
-_BLOCK = 256
+_BLOCK = 64
 """Arms tabulated at once, so that the work stays in the processor's cache."""
 
 
@@ -47,7 +47,7 @@ def race(alpha: Floats, beta: Floats) -> Race:
 def _few(alpha: Floats, beta: Floats) -> tuple[Floats, float]:
     marks = landmarks(alpha, beta, LEVELS)
     # The largest θ is never below where any one posterior begins.
-    grid = Grid(marks[0].max(), marks)
+    grid = Grid(marks[0].max(), marks, (alpha + beta).max())
     mass, cdf = grid.tabulate(alpha, beta)
     all_below = cdf.prod(axis=0)
     mass /= cdf
@@ -63,7 +63,8 @@ def _many(alpha: Floats, beta: Floats) -> tuple[Floats, float]:
     start = begins.max()
     contenders = np.flatnonzero(ends > start)
     contenders = contenders[np.argsort(ends[contenders])]
-    grid = Grid(start, landmarks(alpha[contenders], beta[contenders], LEVELS))
+    marks = landmarks(alpha[contenders], beta[contenders], LEVELS)
+    grid = Grid(start, marks, (alpha + beta)[contenders].max())
 
     all_below = np.ones(len(grid.theta))
     hazard_sum = np.zeros(len(grid.theta))
@@ -72,8 +73,8 @@ def _many(alpha: Floats, beta: Floats) -> tuple[Floats, float]:
         block = contenders[first : first + _BLOCK]
         hazard, cdf = grid.tabulate(alpha[block], beta[block], ends[block[-1]])
         hazard /= cdf
-        tied = np.flatnonzero(copies[block] > 1)
-        cdf[tied] **= copies[block[tied], None]
+        if len(tied := np.flatnonzero(copies[block] > 1)):
+            cdf[tied] **= copies[block[tied], None]
         all_below[: cdf.shape[1]] *= cdf.prod(axis=0)
         hazard_sum[: cdf.shape[1]] += copies[block] @ hazard
         hazards.append(hazard.astype(np.float32))

@@ -8,7 +8,7 @@ billion observations and one with none are both resolved.
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import expit, gammaln, log_expit
+from scipy.special import betainc, betaln, expit, gammaln, log_expit
 
 from thompson_agent.bandit.arrays import Floats
 
@@ -29,25 +29,31 @@ _RUNNING = (
     / _WEIGHTS
 ).T.copy()
 _ONES = np.ones(_ORDER)
+_ZERO = np.zeros(1)
+_SHARES, _HALF_WEIGHTS = (1 + _NODES) / 2, _WEIGHTS / 2
+_PLAIN_COUNT = 1e8
+"""Up to this count the textbook formulas keep enough digits, and take half the time."""
 
 
 def landmarks(alpha: Floats, beta: Floats, levels: Floats) -> Floats:
     """[level, arm]: about the logit where the density is exp(−level²/2) of its peak.
 
-    A negative level is left of the peak. The error is always outwards.
+    A negative level is left of the peak.
     """
     level = levels[:, None]
     rising = level > 0
     # The logit is log(X/Y) for two Gamma variables: one grows and the other shrinks.
-    grows, shrinks = np.where(rising, alpha, beta), np.where(rising, beta, alpha)
-    step = np.abs(level) / np.sqrt(alpha + beta)
-    ratio = np.sqrt(shrinks / grows)
-    up, down = step * ratio, step / ratio
-    guess = np.log1p(up + up * up / 2) + down + down * down / 2
-    # One Newton step on a convex function lands at or beyond the root.
-    fall, slope = _fall(grows, shrinks, guess)
-    distance = guess + (level * level / 2 - fall) / np.maximum(slope, 1e-300)
-    logits: Floats = np.log(alpha / beta) + np.sign(level) * distance
+    odds = alpha / beta
+    step, root = np.abs(level) / np.sqrt(alpha + beta), np.sqrt(odds)
+    of_x, of_y = step / root, step * root
+    up, down = np.where(rising, of_x, of_y), np.where(rising, of_y, of_x)
+    distance = np.log1p(up + up * up / 2) + down + down * down / 2
+    if np.minimum(alpha, beta).min() < 1:
+        # The guess can fall far short here. A Newton step on a convex function lands beyond.
+        grows, shrinks = np.where(rising, alpha, beta), np.where(rising, beta, alpha)
+        fall, slope = _fall(grows, shrinks, distance)
+        distance += (level * level / 2 - fall) / np.maximum(slope, 1e-300)
+    logits: Floats = np.log(odds) + np.sign(level) * distance
     return logits
 
 
@@ -78,29 +84,30 @@ def _log_peak(alpha: Floats, beta: Floats) -> Floats:
 
 
 class Grid:
-    """Panels from the logit `start` upwards that resolve every posterior with these landmarks."""
+    """Panels from the logit `start` upwards that resolve every posterior with these landmarks.
 
-    def __init__(self, start: float, marks: Floats) -> None:
+    `heaviest` is the largest alpha + beta among them.
+    """
+
+    def __init__(self, start: float, marks: Floats, heaviest: float) -> None:
         self.start = start
+        self._plain = heaviest < _PLAIN_COUNT and -600 < start < 18
         edges = _shared_edges(marks - start)
         self._left = edges[:-1]
-        half = (edges[1:] - self._left)[:, None] / 2
-        offsets = (self._left[:, None] + half * (1 + _NODES)).ravel()
+        width = (edges[1:] - self._left)[:, None]
+        offsets = (self._left[:, None] + width * _SHARES).ravel()
         logits = start + offsets
         self.theta: Floats = expit(logits)
         """The nodes, as means."""
-        # log θ and log(1 − θ) relative to the start. Narrow posteriors lie close to it, and
-        # multiply these by huge counts, so there they must be exact to the last digit.
-        close = offsets < 1
-        growth = np.expm1(np.minimum(offsets, 1))
-        self._terms = np.ones((4, len(offsets)))
-        self._terms[0] = np.where(
-            close, np.log1p(expit(-logits) * growth), log_expit(logits) - log_expit(start)
-        )
-        self._terms[1] = np.where(
-            close, -np.log1p(expit(start) * growth), log_expit(-logits) - log_expit(-start)
-        )
-        self._terms[2] = np.log(half * _WEIGHTS).ravel()
+        # A log mass is alpha, beta, 1 and a constant of the posterior, times these four rows.
+        self._terms = np.empty((4, len(offsets)))
+        if self._plain:
+            log_expit(logits, out=self._terms[0])
+            np.subtract(self._terms[0], logits, out=self._terms[1])
+        else:
+            self._terms[:2] = _logs_from_start(start, offsets)
+        np.log((width * _HALF_WEIGHTS).ravel(), out=self._terms[2])
+        self._terms[3] = 1
 
     def tabulate(self, alpha: Floats, beta: Floats, stop: float = np.inf) -> tuple[Floats, Floats]:
         """[arm, node]: the mass that each node stands for, and the cdf there.
@@ -108,31 +115,55 @@ class Grid:
         Panels beyond the logit `stop` are left out; these posteriors must have ended by then.
         """
         arms, panels = len(alpha), max(int(self._left.searchsorted(stop - self.start)), 1)
-        distance = self.start - np.log(alpha / beta)
-        rising = distance > 0
-        fall, slope = _fall(
-            np.where(rising, alpha, beta), np.where(rising, beta, alpha), np.abs(distance)
-        )
-        log_start = _log_peak(alpha, beta) - fall
-        factors = np.array([alpha, beta, np.ones(arms), log_start])
+        factors = np.empty((4, arms))
+        factors[0], factors[1], factors[2] = alpha, beta, 1
+        if self._plain:
+            factors[3] = -betaln(alpha, beta)
+        else:
+            factors[3], tail = _at_start(alpha, beta, self.start)
         mass = factors.T @ self._terms[:, : panels * _ORDER]
         # Underflow is slow, and a mass of 0 would leave a cdf of 0 to divide by.
         np.exp(np.maximum(mass, -80.0, out=mass), out=mass)
 
         by_panel = mass.reshape(-1, _ORDER)
-        totals = (by_panel @ _ONES).reshape(arms, panels)
         before = np.zeros((arms, panels + 1))
-        np.cumsum(totals, axis=1, out=before[:, 1:])
-        # What lies left of the grid is the rest of 1, unless that is too small to subtract
-        # well. Then the start is far down the left tail, where Mills's ratio is accurate.
-        rest = 1 - before[:, -1]
-        curvature = (alpha + beta) * (expit(self.start) * expit(-self.start))
-        tail = np.exp(log_start) * slope / (slope * slope + curvature + 1e-300)
-        before += np.where(rest < 1e-5, tail, rest)[:, None]
+        np.add.accumulate((by_panel @ _ONES).reshape(arms, panels), axis=1, out=before[:, 1:])
+        # What lies left of the grid is the rest of 1, unless that is too small to subtract well.
+        if self._plain:
+            rest = betainc(alpha, beta, expit(self.start))
+        else:
+            rest = np.where(before[:, -1] > 1 - 1e-5, tail, 1 - before[:, -1])
 
         cdf = by_panel @ _RUNNING
-        cdf += before[:, :-1].reshape(-1, 1)
-        return mass, np.clip(cdf, 1e-40, 1.0, out=cdf).reshape(arms, -1)
+        cdf += (before[:, :-1] + rest[:, None]).reshape(-1, 1)
+        return mass, cdf.clip(1e-40, 1.0, out=cdf).reshape(arms, -1)
+
+
+def _logs_from_start(start: float, offsets: Floats) -> tuple[Floats, Floats]:
+    """log θ and log(1 − θ), less their values at the start.
+
+    Narrow posteriors lie close to it and multiply these by huge counts, so there they must be
+    exact to the last digit.
+    """
+    logits, close = start + offsets, offsets < 1
+    growth = np.expm1(np.minimum(offsets, 1))
+    return (
+        np.where(close, np.log1p(expit(-logits) * growth), log_expit(logits) - log_expit(start)),
+        np.where(close, -np.log1p(expit(start) * growth), log_expit(-logits) - log_expit(-start)),
+    )
+
+
+def _at_start(alpha: Floats, beta: Floats, start: float) -> tuple[Floats, Floats]:
+    """The log density at the start, and the cdf there if that is far down the left tail."""
+    distance = start - np.log(alpha / beta)
+    rising = distance > 0
+    fall, slope = _fall(
+        np.where(rising, alpha, beta), np.where(rising, beta, alpha), np.abs(distance)
+    )
+    log_density = _log_peak(alpha, beta) - fall
+    curvature = (alpha + beta) * (expit(start) * expit(-start))
+    # Mills's ratio.
+    return log_density, np.exp(log_density) * slope / (slope * slope + curvature + 1e-300)
 
 
 def _shared_edges(marks: Floats) -> Floats:
@@ -140,6 +171,7 @@ def _shared_edges(marks: Floats) -> Floats:
     gaps = np.abs(marks[1:] - marks[:-1])
     spacing = np.concatenate([gaps[:1], np.minimum(gaps[1:], gaps[:-1]), gaps[-1:]])
     unit = np.ldexp(0.5, np.frexp(spacing)[1])
-    edges: Floats = np.ceil(marks / unit) * unit
-    edges = np.sort(np.append(edges[edges > 0], 0.0))
-    return edges[np.append(True, edges[1:] > edges[:-1])]
+    edges = np.concatenate([_ZERO, (np.ceil(marks / unit) * unit).ravel()])
+    edges.sort()
+    upper = edges[1:]
+    return np.concatenate([_ZERO, upper[upper > np.maximum(edges[:-1], 0)]])

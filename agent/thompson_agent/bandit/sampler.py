@@ -74,6 +74,8 @@ class ThompsonSampler(Generic[Arm]):
         self._priors = np.zeros((0, 2))
         self._alpha, self._beta = np.zeros(0), np.zeros(0)
         self.add(*checks.collection("arms", arms))
+        if not self._names:
+            raise ValueError("arms must name at least one arm")
 
     @property
     def arms(self) -> list[Arm]:

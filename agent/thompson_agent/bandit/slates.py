@@ -61,6 +61,11 @@ class PositionOdds:
                 constant_values=((0, 0), (np.inf, -np.inf)),
             )
 
+    @property
+    def estimated(self) -> bool:
+        """Whether the probabilities come from draws."""
+        return self._table is None
+
     def of(self, arm: int, position: int) -> float:
         """The probability of this arm at this position, counted from 1. Never 0."""
         row = self._row[arm]
@@ -98,7 +103,7 @@ def _integrate(alpha: Floats, beta: Floats, k: int, start: float) -> Floats | No
     arms = len(alpha)
     if arms * k * 100 > _CELLS or (alpha + beta).max() > _SHARPEST:
         return None
-    grid = Grid(start, landmarks(alpha, beta, LEVELS))
+    grid = Grid(start, landmarks(alpha, beta, LEVELS), (alpha + beta).max())
     if arms * k * len(grid.theta) > _CELLS:
         return None
     mass, cdf = grid.tabulate(alpha, beta)
