@@ -13,6 +13,7 @@ from thompson_agent.engine.tally import Tally
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.events.refusals import Reason
 from thompson_agent.monitoring.collector import Collector
+from thompson_agent.monitoring.page import StatusPage, document
 from thompson_agent.monitoring.server import Pacer, Response, Route, serve
 from thompson_agent.monitoring.vitals import Vitals
 
@@ -30,12 +31,15 @@ class Monitor:
         """Serves HTTP and yields `host:port` as bound, or raises `ConfigError`."""
         vitals, pacer = self._vitals, Pacer()
         collector = Collector(vitals, self._settings)
+        page = StatusPage(vitals)
         routes: dict[str, Route] = {
+            "/": lambda _: document(),
+            "/page.json": pacer.pace(page.data),
             "/metrics": pacer.pace(lambda _: Response(collector.scrape(), _EXPOSITION)),
             "/healthz": lambda _: _probe(vitals.unhealthy()),
             "/readyz": lambda _: _probe(vitals.unready()),
         }
-        return serve(self._settings, routes, lambda: None)
+        return serve(self._settings, routes, page.sample)
 
     def beat(self) -> None:
         """The loop is alive."""

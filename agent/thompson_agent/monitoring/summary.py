@@ -102,3 +102,8 @@ class Summary:
         explicit = self.view.settings.feedback == "explicit"
         unheard = (self.counts.pulls >= SILENT_PULLS) & (self.trials == 0)
         return np.flatnonzero(unheard & self.view.active & explicit)
+
+
+def largest_segments(view: ExperimentView, most: int | None) -> list[Summary]:
+    parts = (Summary(view, segment) for segment in view.segments[1:])
+    return sorted(parts, key=lambda part: (-part.pulls, -part.trials.sum()))[:most]

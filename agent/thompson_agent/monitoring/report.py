@@ -1,0 +1,151 @@
+"""What `status` prints: tables for people, and JSON for programs."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from thompson_agent.config.values import format_duration
+from thompson_agent.monitoring import wording
+from thompson_agent.monitoring.summary import Summary, largest_segments
+
+ARMS = 40
+SEGMENTS = 10
+EXPERIMENTS = 20
+"""Unless all is asked for, more experiments than this get one line each."""
+
+_HEADINGS = {"interval": "95% interval", "best": "P(best)"}
+_WORDS = ("arm", "name", "leader")
+_NAME_LENGTH = 48
+
+
+def as_json(summary: Summary) -> dict[str, object]:
+    view, counts = summary.view, summary.counts
+    lower, upper = summary.interval(np.arange(len(view.arms)))
+    columns = {
+        "active": view.active,
+        "pulls": counts.pulls,
+        "successes": counts.successes,
+        "failures": counts.failures,
+        "mean": summary.mean,
+        "probability_best": summary.probability_best,
+        "lower": lower,
+        "upper": upper,
+        "alpha": counts.alpha,
+        "beta": counts.beta,
+    }
+    rows = zip(view.arms, *(column.tolist() for column in columns.values()), strict=True)
+    entry: dict[str, object] = {
+        "experiment": view.name,
+        "segment": counts.segment,
+        "pending": counts.pending,
+        "leader": None if summary.leader is None else view.arms[summary.leader],
+        "stopping_risk": summary.risk,
+        "estimated_regret": summary.estimated_regret,
+        "estimated_gain": summary.gain,
+        "arms_without_feedback": [view.arms[arm] for arm in summary.silent],
+    }
+    if counts.segment is None:
+        entry |= {
+            "expected_regret": view.expected_regret,
+            "true_regret": view.true_regret,
+            "rewards": view.rewards,
+            "held": view.held,
+            "unmatched_rewards": view.unmatched_rewards,
+            "forgotten_pulls": view.forgotten_pulls,
+            "paused_on": view.paused_on,
+            "dormant": view.dormant,
+            "delay": view.delay and dataclasses.asdict(view.delay),
+            "warnings": wording.warnings(summary),
+        }
+    return entry | {"arms": [dict(zip(("arm", *columns), row, strict=True)) for row in rows]}
+
+
+def as_text(summaries: Sequence[Summary], everything: bool) -> Iterator[RenderableType]:
+    if not summaries:
+        yield Text("No experiment has any state yet.")
+    elif len(summaries) > EXPERIMENTS and not everything:
+        yield from _overview(summaries)
+    else:
+        for index, summary in enumerate(summaries):
+            if index:
+                yield Text()
+            yield from _experiment(summary, everything)
+
+
+def _overview(summaries: Sequence[Summary]) -> Iterator[RenderableType]:
+    rows = [wording.leader_row(each) | {"name": _title(each)} for each in summaries]
+    yield _table(rows, name="experiment")
+    for summary in summaries:
+        for warning in wording.warnings(summary):
+            yield Text(f"Warning: {_title(summary)}: {warning}", "yellow")
+    yield Text("--experiment NAME shows the arms of one, and --all those of each.", "dim")
+
+
+def _experiment(summary: Summary, everything: bool) -> Iterator[RenderableType]:
+    view = summary.view
+    yield Text.assemble((_title(summary), "bold"), ": ", wording.verdict(summary))
+    arms = summary.ranking[: None if everything else ARMS]
+    if len(arms):
+        rows = wording.arm_rows(summary, arms, None if everything else _NAME_LENGTH)
+        for row in rows:
+            # Beside the name: a column that is nearly always empty would cost the names their room.
+            if note := row.pop("note"):
+                row["arm"] += f" ({note})"
+        yield _table(rows)
+    if left_out := len(view.arms) - len(arms):
+        pulls = wording.counted(int(summary.counts.pulls[summary.ranking[ARMS:]].sum()), "pull")
+        yield Text(f"… and {wording.counted(left_out, 'more arm')}, with {pulls} (--all)", "dim")
+    for heading, text in _facts(summary):
+        yield Text.assemble((f"{heading:<9}", "dim"), text)
+    if scale := wording.scale(view):
+        yield Text(scale, "dim")
+    for warning in wording.warnings(summary):
+        yield Text(f"Warning: {warning}", "yellow")
+
+    if summary.counts.segment is None and len(view.segments) > 1:
+        parts = largest_segments(view, None if everything else SEGMENTS)
+        yield _table([wording.leader_row(part) for part in parts], name="segment")
+        if left_out := len(view.segments) - 1 - len(parts):
+            yield Text(f"… and {wording.counted(left_out, 'more segment')} (--all)", "dim")
+
+
+def _facts(summary: Summary) -> Iterable[tuple[str, str]]:
+    view, whole = summary.view, summary.counts.segment is None
+    window = format_duration(view.settings.window)
+    pulls = f"{summary.pulls:,}, with {summary.counts.pending:,} pending in a window of {window}"
+    yield "Pulls", pulls
+    if whole and view.held:
+        yield "Held", f"{wording.counted(view.held, 'reward')} with no decision yet"
+    regret = f"{summary.estimated_regret:,.1f} in hindsight"
+    if whole:
+        regret += f", {view.expected_regret:,.1f} expected"
+        regret += "" if view.true_regret is None else f", {view.true_regret:,.1f} true"
+    yield "Regret", regret
+    yield "Gain", f"{summary.gain:+z,.1f} over an even split"
+    if view.delay:
+        yield "Delay", wording.delay(view.delay)
+
+
+def _title(summary: Summary) -> str:
+    segment = summary.counts.segment
+    return wording.printable(summary.view.name + ("" if segment is None else f" / {segment}"))
+
+
+def _table(rows: Sequence[Mapping[str, str]], **headings: str) -> Table:
+    """Cells are `Text`, which is never read as markup. They fold, and are never cut."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim")
+    for key in rows[0]:
+        table.add_column(
+            (_HEADINGS | headings).get(key, key),
+            justify="left" if key in _WORDS else "right",
+            overflow="fold",
+            max_width=80,
+        )
+    for row in rows:
+        table.add_row(*map(Text, row.values()))
+    return table

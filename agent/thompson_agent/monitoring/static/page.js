@@ -1,0 +1,176 @@
+// Polls the agent and fills in the page. The chosen experiment is in the address, after the #.
+
+const POLL_MS = 1500;
+const COLOURS = 8;
+const byId = (id) => document.getElementById(id);
+const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const amount = (value) =>
+  value.toLocaleString("en", Math.abs(value) >= 1e7
+    ? { notation: "compact", maximumSignificantDigits: 4 }
+    : { maximumFractionDigits: Math.abs(value) < 10 ? 1 : 0 });
+
+let offset = 0;
+let latest = null;
+let polls = 0;
+let timer;
+const slots = new Map();
+const sources = new WeakMap();
+
+function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// What has not changed is left alone, so that focus and selected text survive a poll.
+function write(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function fill(id, items, build) {
+  const parent = byId(id);
+  items.forEach((item, i) => {
+    const [source, old] = [JSON.stringify(item), parent.children[i]];
+    if (old && sources.get(old) === source) return;
+    const node = build(item);
+    sources.set(node, source);
+    if (old) old.replaceWith(node);
+    else parent.append(node);
+  });
+  while (parent.children.length > items.length) parent.lastChild.remove();
+}
+
+/** An arm keeps its colour for as long as it is drawn. */
+function assignColours(arms) {
+  for (const arm of slots.keys()) if (!arms.includes(arm)) slots.delete(arm);
+  const taken = new Set(slots.values());
+  const free = [...Array(COLOURS).keys()].filter((slot) => !taken.has(slot));
+  for (const arm of arms) if (!slots.has(arm)) slots.set(arm, free.shift());
+}
+
+const colour = (arm) => (slots.has(arm) ? `var(--c${slots.get(arm)})` : REST);
+
+function painted(className, background, width = "") {
+  const node = element("span", className);
+  Object.assign(node.style, { background, width });
+  return node;
+}
+
+const legend = (id, entries) =>
+  fill(id, entries.map((entry) => entry.slice(0, 2)), ([name, paint]) => element("span", "", painted("swatch", paint), name));
+
+function showList(data) {
+  byId("find").hidden = data.owned <= 8 && !byId("find").value;
+  write("unlisted", data.unlisted ? `and ${whole.format(data.unlisted)} more` : "");
+  fill("experiments", data.experiments.map(({ name, label }) => ({ name, label })), ({ name, label }) => {
+    const link = element("a", "", element("b", "", label), element("span"));
+    link.href = `#${new URLSearchParams({ experiment: name })}`;
+    link.title = label;
+    return link;
+  });
+  data.experiments.forEach(({ name, detail }, i) => {
+    const link = byId("experiments").children[i];
+    link.lastChild.textContent = detail;
+    link.ariaCurrent = name === data.experiment?.name ? "page" : null;
+  });
+}
+
+function showArms({ rows, bars, size, matching, arms, offset: first }) {
+  offset = first;
+  byId("paging").hidden = arms <= size && !byId("arm").value;
+  write("range", matching ? `${whole.format(first + 1)}–${whole.format(first + rows.length)} of ${whole.format(matching)}` : "none");
+  byId("previous").disabled = first === 0;
+  byId("next").disabled = first + size >= matching;
+  fill("arms", rows.map((row, i) => ({ ...row, bar: bars[i], paint: colour(row.arm) })), (row) =>
+    element("tr", "",
+      element("td", "name", painted("swatch", row.paint), element("bdi", "", row.arm), element("span", "note", row.note)),
+      element("td", "", row.best, element("span", "meter", painted("", row.paint, `${100 * row.bar}%`))),
+      element("td", "", row.mean),
+      element("td", "wide", row.interval),
+      element("td", "", row.pulls),
+      element("td", "wide", row.successes),
+      element("td", "wide", row.failures)));
+}
+
+function showExperiment(experiment) {
+  const { curves, history, table, segments, segment_count: segmentCount } = experiment;
+  document.title = `${experiment.label} · thompson-agent`;
+  write("name", experiment.label);
+  write("verdict", experiment.verdict);
+  fill("warnings", experiment.warnings, (text) => element("li", "", text));
+  write("pulls", amount(experiment.pulls));
+  write("pending", `${whole.format(experiment.pending)} awaiting a reward`);
+  write("gain", (experiment.gain > 0 ? "+" : "") + amount(experiment.gain));
+  write("regret", amount(experiment.regret));
+  write("delay", experiment.delay ?? "–");
+  write("delay-p90", experiment.delay ? `median; 90% within ${experiment.delay_p90}` : "no reward has joined a decision");
+  write("scale", experiment.scale ?? "");
+
+  const arms = curves.map((curve) => curve.arm);
+  assignColours([...curves].sort((a, b) => b.chance - a.chance).map((curve) => curve.arm));
+  const some = arms.length < table.arms ? `, for ${arms.length} of ${whole.format(table.arms)} arms` : "";
+  write("drawn", `where the true mean reward may lie${some}`);
+  drawPosteriors(byId("posteriors"), curves, colour);
+  legend("share-legend", drawShare(byId("share"), history, arms, colour));
+  legend("regret-legend", drawRegret(byId("regrets"), history));
+  showArms(table);
+
+  byId("segment-card").hidden = !segmentCount;
+  write("segment-count", segments.length < segmentCount ? `the largest of ${whole.format(segmentCount)}` : "");
+  fill("segments", segments, (row) =>
+    element("tr", "", element("td", "name", row.name), element("td", "name", row.leader),
+      element("td", "", row.best), element("td", "", row.pulls)));
+}
+
+function showHealth(fault) {
+  write("health", fault ?? "Ready");
+  byId("health").className = fault ? "" : "good";
+}
+
+function show(data) {
+  showHealth(data.fault && `Not ready: ${data.fault}`);
+  write("vitals", `lag ${whole.format(data.lag)} · dead letters ${whole.format(data.dead_letters)} · version ${data.version}`);
+  showList(data);
+  byId("experiment").hidden = !data.experiment;
+  byId("empty").hidden = !!data.experiment;
+  if (data.experiment) showExperiment(data.experiment);
+  else write("empty", data.owned ? "This agent does not own that experiment. Another may." : "This agent owns no experiment now.");
+}
+
+async function poll() {
+  clearTimeout(timer);
+  if (document.hidden) return;
+  const turn = ++polls;
+  const experiment = new URLSearchParams(location.hash.slice(1)).get("experiment") ?? "";
+  const query = new URLSearchParams({ experiment, find: byId("find").value, arm: byId("arm").value, offset });
+  const data = await fetch(`page.json?${query}`, { signal: AbortSignal.timeout(15000) })
+    .then((response) => response.json())
+    .catch(() => null);
+  if (turn !== polls) return;
+  timer = setTimeout(poll, POLL_MS);
+  document.body.className = data ? "" : "offline";
+  if (data) show((latest = data));
+  else showHealth("No answer from the agent; trying again");
+}
+
+/** Soon, so that typing sends one request and not one for each key. */
+function goTo(row) {
+  offset = row;
+  polls += 1;
+  clearTimeout(timer);
+  timer = setTimeout(poll, 120);
+}
+
+byId("find").oninput = () => goTo(offset);
+byId("arm").oninput = () => goTo(0);
+byId("previous").onclick = () => goTo(Math.max(offset - latest.experiment.table.size, 0));
+byId("next").onclick = () => goTo(offset + latest.experiment.table.size);
+onhashchange = () => {
+  byId("arm").value = "";
+  slots.clear();
+  goTo(0);
+};
+onresize = () => latest?.experiment && showExperiment(latest.experiment);
+document.onvisibilitychange = poll;
+poll();
