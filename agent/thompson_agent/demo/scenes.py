@@ -1,0 +1,75 @@
+"""What a demo plays: the built-in experiment, tests from a file, or those of a config."""
+
+import random
+from pathlib import Path
+from typing import NamedTuple
+
+from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.config.root import Config
+from thompson_agent.demo.audience import Audience
+from thompson_agent.errors import ConfigError, InputError
+from thompson_agent.offline.rates import read_rates
+
+BANNERS = {
+    "free-shipping": 0.050,
+    "ten-percent-off": 0.040,
+    "new-arrivals": 0.034,
+    "gift-ideas": 0.028,
+    "last-chance": 0.020,
+}
+
+
+class Scene(NamedTuple):
+    story: str
+    audiences: list[Audience]
+    caveat: str = ""
+
+    @property
+    def size(self) -> int:
+        return sum(audience.size for audience in self.audiences)
+
+
+def banners(seconds: float, rate: int | None, seed: int) -> Scene:
+    size = max(round(seconds * (rate or 1500)), 1)
+    story = "Which banner gets the most clicks? The agent must learn it from the visitors."
+    return Scene(story, [Audience("banner", _experiment(BANNERS), size, seed)])
+
+
+def past_tests(path: Path, count: int, seconds: float, rate: int | None, seed: int) -> Scene:
+    """A sample of the file's tests, each with the traffic that it really had if that fits."""
+    tests = {name: arms for name, arms in read_rates(path).items() if len(arms) > 1}
+    if not tests:
+        raise InputError(f"{path} has no test with two or more arms")
+    sample = random.Random(seed).sample(list(tests), min(count, len(tests)))
+    traffic = {name: sum(arm.impressions for arm in tests[name]) for name in sample}
+    scale = min(seconds * (rate or 12_000) / sum(traffic.values()), 1)
+    audiences = []
+    for name in sample:
+        try:
+            settings = _experiment({arm.arm: arm.rate for arm in tests[name]})
+            Config(experiments={name: settings})
+        except ValueError:
+            raise InputError(
+                f"{path}: test {name!r} has a control character in its id, or too many arms"
+            ) from None
+        audiences.append(Audience(name, settings, max(round(traffic[name] * scale), 1), seed))
+    share = "their own traffic" if scale == 1 else f"{scale:.2g} of their traffic"
+    story = f"{len(sample)} of the {len(tests):,} tests in {path.name}, at once, with {share}."
+    caveat = "Observed rates overstate the gaps between arms, so the gain is flattered."
+    return Scene(story, audiences, caveat)
+
+
+def configured(config: Config, seconds: float, rate: int | None, seed: int) -> Scene:
+    known = {name: each for name, each in config.experiments.items() if each.true_means}
+    if not known:
+        raise ConfigError(
+            "no experiment in the config has true_means, which tell the visitors how often to "
+            "click; add, for example, true_means = {a = 0.05, b = 0.03}"
+        )
+    size = max(round(seconds * (rate / len(known) if rate else 100)), 1)
+    audiences = [Audience(name, settings, size, seed) for name, settings in known.items()]
+    return Scene("Visitors click at the config's true_means.", audiences)
+
+
+def _experiment(rates: dict[str, float]) -> ExperimentSettings:
+    return ExperimentSettings(arms=tuple(rates), true_means=rates, decide="on_request")

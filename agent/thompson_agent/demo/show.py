@@ -1,0 +1,160 @@
+"""A demo from start to end."""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from rich.console import Console
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.demo import words
+from thompson_agent.demo.agent import Agent, Counts, demo_agent
+from thompson_agent.demo.broker import embedded_broker
+from thompson_agent.demo.scenes import Scene
+from thompson_agent.demo.screen import Screen
+from thompson_agent.demo.visitors import Visitors
+from thompson_agent.errors import AgentError, BrokerFault
+from thompson_agent.kafka.client import connect
+
+EMBEDDED_SECONDS, EMBEDDED_VISITORS = 30 * 60, 1_000_000
+"""The embedded broker keeps every message in memory, so a demo on it ends at either."""
+
+_OVERTIME = 1.5
+"""On a slow machine, the demo may take this many times its seconds. Then fewer visitors come."""
+_ENCORE_PACE = 0.1
+_PATIENCE_SECONDS = 30.0
+_COUNT_SECONDS = 20.0
+"""How long the agent may take to commit the last rewards."""
+
+
+class Show:
+    def __init__(self, scene: Scene, seconds: float, *, keep_going: bool) -> None:
+        self._scene, self._seconds, self._keep_going = scene, seconds, keep_going
+        self._screen = Screen(Console(), scene)
+        self._agent: Agent | None = None
+        self._embedded = False
+        self._interrupted = False
+
+    def with_own_agent(self, bootstrap: str | None) -> None:
+        """On the embedded broker, unless given another."""
+        say = self._screen.say
+        self._embedded = bootstrap is None
+        with ExitStack() as stack:
+            if bootstrap is None:
+                say("Starting the embedded broker...", "dim")
+                bootstrap = stack.enter_context(embedded_broker())
+            starting = demo_agent(bootstrap, self._scene.audiences, secured=not self._embedded)
+            agent = self._agent = stack.enter_context(starting)
+            if not self._embedded:
+                # The agent would keep retrying a broker that is not there.
+                with closing(connect(agent.kafka).cluster()) as cluster:
+                    cluster.partition_counts(agent.kafka.names)
+                stack.callback(say, words.leftovers(agent.kafka))
+            say(f"Starting the agent on {bootstrap}, topics {agent.kafka.topic_prefix}.*...", "dim")
+            agent.start()
+            self.visit(agent.kafka)
+            self._check_counts(agent)
+
+    def visit(self, kafka: KafkaSettings) -> None:
+        """Plays the visitors to whichever agent serves these topics."""
+        address = self._agent.address if self._agent else None
+        with closing(Visitors(kafka, self._scene.audiences)) as visitors:
+            with self._interruptible(), self._screen.playing(address):
+                ending = self._play(visitors)
+                if self._visited():
+                    self._finish(visitors)
+            for line in (*filter(None, [ending]), *words.outcome(self._scene)):
+                self._screen.say(line)
+
+    def _play(self, visitors: Visitors) -> str:
+        """Returns why it ended early, if it did. The clock starts with the first visitor."""
+        began = moved_at = time.monotonic()
+        visited, size = 0, self._scene.size
+        while not self._interrupted:
+            now = time.monotonic()
+            if not visited:
+                began = now
+            seconds = now - began
+            if not self._keep_going and visited >= size:
+                return ""
+            if not self._keep_going and seconds > self._seconds * _OVERTIME:
+                return f"Time ran out after {visited / size:.0%} of the visitors."
+            if self._embedded and (seconds > EMBEDDED_SECONDS or visited >= EMBEDDED_VISITORS):
+                return (
+                    "Stopped, because the embedded broker keeps every message in memory. "
+                    "With --bootstrap-servers there is no limit."
+                )
+            pace = (_ENCORE_PACE if self._agent and visited >= size else 1) / self._seconds
+            notice = self._step(visitors, pace)
+            if self._visited() > visited:
+                visited, moved_at = self._visited(), now
+            elif visitors.busy and now - moved_at > 5:
+                if not self._keep_going and now - moved_at > _PATIENCE_SECONDS:
+                    raise AgentError("no agent answers; check that one is running with this config")
+                notice = notice or "Waiting for the agent..."
+            self._screen.update(seconds, notice)
+        return ""
+
+    def _step(self, visitors: Visitors, pace: float) -> str:
+        """Returns the fault, if there was one and the visitors are to sit it out."""
+        if self._agent:
+            self._agent.check()
+        try:
+            visitors.step(pace, endless=self._keep_going)
+        except BrokerFault as fault:
+            if self._agent or not self._keep_going:
+                raise
+            visitors.close()
+            time.sleep(1)
+            return f"Retrying: {fault}"
+        return ""
+
+    def _finish(self, visitors: Visitors) -> None:
+        """Lets in the visitors who are waiting, so that every decision gets its feedback."""
+        deadline = time.monotonic() + (_PATIENCE_SECONDS if self._agent else 3)
+        while not self._step(visitors, 0) and visitors.busy and time.monotonic() < deadline:
+            pass
+
+    def _visited(self) -> int:
+        return sum(audience.visits.total() for audience in self._scene.audiences)
+
+    def _check_counts(self, agent: Agent) -> None:
+        sent: Counts = {
+            (audience.name, arm): (visits, audience.clicks[arm], visits - audience.clicks[arm])
+            for audience in self._scene.audiences
+            for arm, visits in audience.visits.items()
+        }
+        deadline = time.monotonic() + _COUNT_SECONDS
+        while (held := {arm: each for arm, each in agent.counts().items() if any(each)}) != sent:
+            agent.check()
+            if time.monotonic() > deadline:
+                wrong = min(arm for arm in held | sent if held.get(arm) != sent.get(arm))
+                raise AgentError(
+                    f"the agent's counts differ from what the visitors sent: arm {wrong[1]!r} of "
+                    f"{wrong[0]!r} has the pulls, successes and failures "
+                    f"{held.get(wrong, (0, 0, 0))}, and was sent {sent.get(wrong, (0, 0, 0))}"
+                )
+            time.sleep(0.1)
+        pulls, clicks = (sum(counts[kind] for counts in held.values()) for kind in (0, 1))
+        self._screen.say(
+            f"Checked: the agent counted {pulls:,} pulls and {clicks:,} clicks, "
+            "exactly as sent, arm by arm.",
+            "green",
+        )
+
+    @contextmanager
+    def _interruptible(self) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM ends the demo with its summary, and a second at once."""
+
+        def interrupt(*_: object) -> None:
+            if self._interrupted:
+                raise KeyboardInterrupt
+            self._interrupted = True
+
+        before = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for each, handler in before.items():
+                signal.signal(each, handler)

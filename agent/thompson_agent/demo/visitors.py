@@ -1,0 +1,162 @@
+"""Brings audiences to an agent through Kafka: requests and rewards out, decisions in.
+
+Each visitor takes a decision that the agent has published, and a request is sent only when none is
+at hand. That one rule serves both ways to decide. Few requests are open at a time, so a slow agent
+slows the visitors down and does not fall behind on their feedback.
+"""
+
+import heapq
+import random
+import time
+import uuid
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from thompson_agent import limits
+from thompson_agent.client.background import partition_count
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.config.values import SECOND
+from thompson_agent.demo.audience import Audience
+from thompson_agent.kafka.client import connect
+from thompson_agent.kafka.topics import partition_for
+
+_STEP_SECONDS = 0.04
+_OPEN_SECONDS = 0.5
+"""The traffic that may wait for its decisions."""
+_CATCH_UP_SECONDS = 2.0
+"""The traffic that is made up for after a pause."""
+_LOST_SECONDS = 15.0
+"""After this long, a request is taken to have been refused."""
+_CLICK_DELAY_SECONDS = 3.0
+_SPARE_DECISIONS = 10_000
+_LINES = 200
+
+
+@dataclass
+class _Queue:
+    """One audience's visitors who have arrived, and the decisions that wait for them."""
+
+    audience: Audience
+    waiting: float = 1.0
+    asked: int = 0
+    heard_at: float = 0.0
+    decisions: deque[tuple[str, str]] = field(
+        default_factory=lambda: deque(maxlen=_SPARE_DECISIONS)
+    )
+
+
+class Visitors:
+    def __init__(self, settings: KafkaSettings, audiences: Sequence[Audience]) -> None:
+        self._kafka, self._topics = connect(settings), settings.names
+        self._queues = {audience.name: _Queue(audience) for audience in audiences}
+        self._connections: ExitStack | None = None
+        self._token = f"visitors-{uuid.uuid4().hex[:12]}-"
+        self._requests = 0
+        self._stepped_at = time.monotonic()
+        self._unsent: defaultdict[tuple[str, str], list[bytes]] = defaultdict(list)
+        self._slow_clicks: list[tuple[float, str, bytes]] = []
+        self._delays = random.Random(0)
+
+    @property
+    def busy(self) -> bool:
+        """Some request is still unanswered."""
+        return any(queue.asked for queue in self._queues.values())
+
+    def step(self, pace: float, *, endless: bool = False) -> None:
+        """Plays a moment in which `pace` of each audience arrives a second.
+
+        Unless `endless`, no more come than its size. After a `BrokerFault`, `close` and go on.
+        """
+        if self._connections is None:
+            self._connect()
+        time.sleep(max(self._stepped_at + _STEP_SECONDS - time.monotonic(), 0))
+        now = time.monotonic()
+        elapsed, self._stepped_at = now - self._stepped_at, now
+        self._receive(now)
+        for queue in self._queues.values():
+            audience = queue.audience
+            rate = pace * audience.size
+            if pace:
+                queue.waiting = min(queue.waiting + rate * elapsed, rate * _CATCH_UP_SECONDS + 1)
+            if not endless:
+                queue.waiting = min(queue.waiting, audience.size - audience.visits.total())
+            for _ in range(min(int(queue.waiting), len(queue.decisions))):
+                self._visit(audience, *queue.decisions.popleft(), now)
+                queue.waiting -= 1
+            if pace:
+                self._ask(queue, min(int(queue.waiting), int(rate * _OPEN_SECONDS) + 1), now)
+        # Once visitors stop coming, nobody waits for the slow clicks.
+        while self._slow_clicks and (not pace or self._slow_clicks[0][0] <= now):
+            _, experiment, line = heapq.heappop(self._slow_clicks)
+            self._unsent[self._topics.rewards, experiment].append(line)
+        self._send()
+
+    def close(self) -> None:
+        if self._connections is not None:
+            self._connections.close()
+        self._connections = None
+
+    def _connect(self) -> None:
+        topics = self._topics
+        with closing(self._kafka.cluster()) as cluster:
+            used = (topics.decisions, topics.requests, topics.rewards)
+            self._counts = {topic: partition_count(cluster, topic) for topic in used}
+            numbers = range(self._counts[topics.decisions])
+            ends = cluster.end_offsets([(topics.decisions, number) for number in numbers])
+        with ExitStack() as stack:
+            self._reader = stack.enter_context(closing(self._kafka.reader()))
+            self._reader.assign(ends)
+            self._writer = stack.enter_context(closing(self._kafka.writer()))
+            self._connections = stack.pop_all()
+        for queue in self._queues.values():
+            queue.asked = 0
+
+    def _receive(self, now: float) -> None:
+        for source in self._reader.poll(_STEP_SECONDS, 100_000):
+            event = orjson.loads(source.value or b"{}")
+            queue = self._queues.get(event.get("experiment"))
+            if queue is None or event["type"] != "decision":
+                continue
+            if (request_id := event.get("request_id")) is not None:
+                if not request_id.startswith(self._token):
+                    continue
+                queue.asked, queue.heard_at = max(queue.asked - 1, 0), now
+            queue.decisions.append((event["decision_id"], event["arm"]))
+
+    def _visit(self, audience: Audience, decision_id: str, arm: str, now: float) -> None:
+        settings, clicked = audience.settings, audience.visit(arm)
+        reward = settings.reward_range[clicked]
+        line = _line(experiment=audience.name, decision_id=decision_id, reward=reward)
+        if settings.feedback == "explicit":
+            self._unsent[self._topics.rewards, audience.name].append(line)
+        elif clicked:
+            window = settings.window / SECOND
+            delay = self._delays.expovariate(1 / min(_CLICK_DELAY_SECONDS, window / 20))
+            heapq.heappush(self._slow_clicks, (now + min(delay, window / 2), audience.name, line))
+
+    def _ask(self, queue: _Queue, wanted: int, now: float) -> None:
+        if not queue.asked or now - queue.heard_at > _LOST_SECONDS:
+            queue.asked, queue.heard_at = 0, now
+        if (count := min(wanted - queue.asked, limits.COUNT)) > 0:
+            self._requests += 1
+            name, request_id = queue.audience.name, f"{self._token}{self._requests}"
+            line = _line(experiment=name, request_id=request_id, count=count)
+            self._unsent[self._topics.requests, name].append(line)
+            queue.asked += count
+
+    def _send(self) -> None:
+        for (topic, experiment), lines in self._unsent.items():
+            partition, key = partition_for(experiment, self._counts[topic]), experiment.encode()
+            for first in range(0, len(lines), _LINES):
+                self._writer.send(topic, partition, key, b"".join(lines[first : first + _LINES]))
+        self._writer.flush()
+        self._unsent.clear()
+
+
+def _line(**event: Any) -> bytes:
+    return orjson.dumps(event) + b"\n"
