@@ -18,6 +18,7 @@ from thompson_agent.monitoring.history import History, Point
 from thompson_agent.monitoring.server import Response
 from thompson_agent.monitoring.summary import Summary, largest_segments
 from thompson_agent.monitoring.vitals import Vitals
+from thompson_agent.printable import printable
 
 _LISTED = 50
 """Experiments in the list, and arms on one page of the table."""
@@ -98,7 +99,7 @@ class StatusPage:
         drawn = _drawn(summary)
         return {
             "name": view.name,
-            "label": wording.printable(view.name),
+            "label": printable(view.name),
             "verdict": wording.verdict(summary),
             "warnings": wording.warnings(summary),
             "scale": wording.scale(view),
@@ -123,9 +124,9 @@ def _entry(view: ExperimentView) -> Json:
         detail += " · not in the config"
     elif view.allocation.max(initial=0) > 0.55:
         top = int(view.allocation.argmax())
-        name = wording.printable(view.arms[top], 24)
+        name = printable(view.arms[top], 24)
         detail += f" · {view.allocation[top]:.0%} to {name}"
-    return {"name": view.name, "label": wording.printable(view.name), "detail": detail}
+    return {"name": view.name, "label": printable(view.name), "detail": detail}
 
 
 def _drawn(summary: Summary) -> list[int]:
@@ -141,7 +142,7 @@ def _curve(summary: Summary, arm: int) -> Json:
     # Steps of the cdf stay finite where the density does not.
     mass = np.nan_to_num(np.diff(betainc(alpha, beta, np.linspace(start, end, 65))))
     return {
-        "arm": wording.printable(summary.view.arms[arm], _NAME_LENGTH),
+        "arm": printable(summary.view.arms[arm], _NAME_LENGTH),
         "chance": summary.probability_best[arm],
         "tried": summary.trials[arm] > 0,
         "best": wording.chance(summary.probability_best[arm]) if summary.view.active[arm] else "",

@@ -12,6 +12,7 @@ from rich.text import Text
 from thompson_agent.config.values import format_duration
 from thompson_agent.monitoring import wording
 from thompson_agent.monitoring.summary import Summary, largest_segments
+from thompson_agent.printable import printable
 
 ARMS = 40
 SEGMENTS = 10
@@ -133,7 +134,7 @@ def _facts(summary: Summary) -> Iterable[tuple[str, str]]:
 
 def _title(summary: Summary) -> str:
     segment = summary.counts.segment
-    return wording.printable(summary.view.name + ("" if segment is None else f" / {segment}"))
+    return printable(summary.view.name + ("" if segment is None else f" / {segment}"))
 
 
 def _table(rows: Sequence[Mapping[str, str]], **headings: str) -> Table:

@@ -6,17 +6,10 @@ from thompson_agent.bandit.arrays import Indices
 from thompson_agent.config.values import format_duration
 from thompson_agent.engine.view import DelayView, ExperimentView
 from thompson_agent.monitoring.summary import Summary
+from thompson_agent.printable import printable
 
 _NAMED = 5
 """Arms that one warning names."""
-
-
-def printable(name: str, longest: int | None = None) -> str:
-    """Escapes what could move the cursor or reorder a line. Shortens in the middle, if asked."""
-    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in name)
-    if longest and len(text) > longest:
-        return f"{text[: longest // 2]}…{text[-(longest // 2 - 1) :]}"
-    return text
 
 
 def chance(probability: float) -> str:
