@@ -26,6 +26,10 @@ POSTERIORS = 2_000_000
 """Arms times segments in one experiment."""
 EXPERIMENTS = 10_000
 """Experiments in one home partition, or in one snapshot file."""
+QUEUED = 1_000_000
+"""Requests of one experiment that wait for their turn."""
+WAITING_BYTES = 256 * 1024 * 1024
+"""The held rewards of one experiment; the same again for its queued requests."""
 
 
 def fits_allocation(arms: Collection[str]) -> bool:

@@ -1,0 +1,102 @@
+"""An engine with a clock that the test moves, fed with events as JSON."""
+
+import itertools
+
+import orjson
+
+from thompson_agent.config.root import Config
+from thompson_agent.engine.engine import Engine
+from thompson_agent.events.decoder import Decoder
+from thompson_agent.events.types import Source
+from thompson_agent.snapshots.cells import replay
+from thompson_agent.snapshots.format import pack, unpack
+
+START = 1_767_225_600_000
+SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000
+
+
+def home_config(defaults=None, **settings):
+    home = {"arms": ["a", "b", "c"], "decide": "on_request", "seed": 1} | settings
+    return Config.model_validate({"experiments": {"home": home}, "defaults": defaults or {}})
+
+
+class Bench:
+    """Drives experiment `home`. State passes through stored changes, as it does on Kafka."""
+
+    def __init__(self, config=None, pacer=None, **settings):
+        self.config = config or home_config(**settings)
+        self.now = START
+        self.decisions, self.allocations, self.dead_letters, self.log = [], [], [], []
+        self.tally = {}
+        self._pacer = pacer
+        self._counter = itertools.count()
+        self.restart()
+
+    def restart(self, config=None):
+        self.config = config or self.config
+        entropy = b"%d" % next(self._counter)
+        self.engine = Engine(self.config, replay(self.log), entropy, pacer=self._pacer)
+        self._decoder = Decoder(self.config)
+        self.wait(0)
+
+    def send(self, *events, arrived=None, read=None):
+        """Returns the decisions that followed."""
+        decoded, refused = [], []
+        for event in events:
+            value = orjson.dumps({"experiment": "home"} | event)
+            source = Source(value, "bandit.rewards", 0, next(self._counter), arrived or self.now)
+            self._decoder.decode(source, decoded, refused)
+        self.dead_letters += refused
+        self.engine.apply(decoded, self.now, self.now + 5 * MINUTE)
+        return self._commit(read or self.now)
+
+    def wait(self, milliseconds):
+        self.now += milliseconds
+        return self._commit(self.now)
+
+    def ask(self, count=1, **fields):
+        return self.send({"type": "request", "count": count} | fields)
+
+    def show(self, decision_id, arm="a", **fields):
+        return self.send(impression(decision_id, arm, **fields))
+
+    def view(self, name="home"):
+        return self.engine.views()[name]
+
+    def counts(self, segment=None):
+        """Each arm's pulls, successes and failures."""
+        each = self.segment(segment)
+        rows = zip(each.pulls, each.successes, each.failures, strict=True)
+        return dict(zip(self.view().arms, (tuple(map(int, row)) for row in rows), strict=True))
+
+    def segment(self, name=None):
+        return next(each for each in self.view().segments if each.segment == name)
+
+    @property
+    def reasons(self):
+        return [letter.reason for letter in self.dead_letters]
+
+    def _commit(self, read):
+        self.engine.advance(self.now, read)
+        self.engine.settle(self.now)
+        outputs = self.engine.take_outputs()
+        made = [orjson.loads(each) for group in outputs.decisions.values() for each in group]
+        self.decisions += made
+        self.allocations += outputs.allocations
+        self.dead_letters += outputs.dead_letters
+        for key, count in outputs.tally.items():
+            self.tally[key] = self.tally.get(key, 0) + count
+        self.log += unpack(pack(self.engine.changes()))
+        return made
+
+
+def impression(decision_id, arm="a", **fields):
+    return {"type": "impression", "decision_id": decision_id, "arm": arm} | fields
+
+
+def reward(decision_id, value=1, **fields):
+    return {"decision_id": decision_id, "reward": value} | fields
+
+
+def totals(arm, successes, trials, **fields):
+    return {"arm": arm, "successes": successes, "trials": trials} | fields
