@@ -117,6 +117,9 @@ class ApacheKafka:
     def address(self, listener):
         return ",".join(f"{LOOPBACK}:{port}" for port in self._advertised[listener])
 
+    def is_running(self, node=0):
+        return node in self._servers
+
     def pid(self, node=0):
         return self._servers[node].process.pid
 
@@ -146,7 +149,7 @@ class ApacheKafka:
         self._servers.pop(node).stop()
 
     def restart(self, node=0):
-        if node in self._servers:
+        if self.is_running(node):
             self.stop(node)
         self.start(node)
 

@@ -45,6 +45,9 @@ class Cluster(Protocol):
     def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
         """Leaves out topics that do not exist, and never creates one."""
 
+    def permissions(self, topics: Collection[str]) -> dict[str, set[str]]:
+        """What ACLs allow on each topic, such as `READ`. Leaves out what the broker keeps back."""
+
     def create_topic(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         """Uses the cluster's default replication. Losing a race to create it is no fault."""
 

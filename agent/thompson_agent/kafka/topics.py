@@ -76,21 +76,26 @@ def topic_faults(cluster: Cluster, config: Config, counts: Mapping[str, int]) ->
             faults.append(f"topic {topic} does not exist; the agent never creates a mapped input")
         elif topic not in counts and not config.kafka.create_topics:
             faults.append(f"topic {topic} does not exist, and kafka.create_topics is false")
-    if names.snapshots not in counts:
-        return faults
-    policy = cluster.topic_settings(names.snapshots).get("cleanup.policy", "delete")
-    if {part.strip() for part in policy.split(",")} != {"compact"}:
-        faults.append(
-            f"topic {names.snapshots} has cleanup.policy={policy}, so Kafka would delete the "
-            "agent's state; set cleanup.policy=compact"
-        )
-    homes = counts[names.snapshots]
-    if counts.get(names.rekeyed, homes) != homes:
+    for topic, wanted, holds in (
+        (names.snapshots, "compact", "the agent's state"),
+        (names.rekeyed, "delete", "events that are not yet counted"),
+    ):
+        if topic in counts and (policy := cleanup_policy(cluster.topic_settings(topic))) != wanted:
+            faults.append(
+                f"topic {topic} has cleanup.policy={policy}, so Kafka would delete {holds}; "
+                f"set cleanup.policy={wanted}"
+            )
+    homes = counts.get(names.snapshots)
+    if homes and counts.get(names.rekeyed, homes) != homes:
         faults.append(
             f"topic {names.snapshots} has {homes} partitions and {names.rekeyed} has "
             f"{counts[names.rekeyed]}; both must keep the count that they were created with"
         )
     return faults
+
+
+def cleanup_policy(settings: Mapping[str, str]) -> str:
+    return settings.get("cleanup.policy", "delete").replace(" ", "")
 
 
 def _require_none(faults: list[str]) -> None:

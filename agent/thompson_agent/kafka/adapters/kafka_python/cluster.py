@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from kafka import KafkaAdminClient, TopicPartition, errors
-from kafka.admin import ConfigResourceType, OffsetSpec
+from kafka.admin import ACLOperation, ConfigResourceType, OffsetSpec
 from kafka.protocol.admin import DescribeConfigsRequest
 from kafka.protocol.metadata import MetadataRequest
 
@@ -26,19 +26,14 @@ class KafkaPythonCluster:
             )
 
     def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
-        def ask() -> dict[str, int]:
-            request = MetadataRequest(
-                topics=[MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics],
-                allow_auto_topic_creation=False,
-            )
-            counts = {}
-            for topic in self._link.run(self._link.send, request).topics:
-                if topic.error_code != errors.UnknownTopicOrPartitionError.errno:
-                    _raise_for(topic.error_code, topic.name)
-                    counts[topic.name] = len(topic.partitions)
-            return counts
+        return {each.name: len(each.partitions) for each in self._describe(topics)}
 
-        return self._persist("look up topics", ask) if topics else {}
+    def permissions(self, topics: Collection[str]) -> dict[str, set[str]]:
+        return {
+            each.name: {known.name for known in ACLOperation if known in each.authorized_operations}
+            for each in self._describe(topics, permissions=True)
+            if each.authorized_operations
+        }
 
     def create_topic(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         def ask() -> None:
@@ -77,6 +72,22 @@ class KafkaPythonCluster:
 
     def close(self) -> None:
         self._link.shut()
+
+    def _describe(self, topics: Collection[str], permissions: bool = False) -> list[Any]:
+        def ask() -> list[Any]:
+            request = MetadataRequest(
+                topics=[MetadataRequest.MetadataRequestTopic(name=topic) for topic in topics],
+                allow_auto_topic_creation=False,
+                include_topic_authorized_operations=permissions,
+            )
+            found = []
+            for topic in self._link.run(self._link.send, request).topics:
+                if topic.error_code != errors.UnknownTopicOrPartitionError.errno:
+                    _raise_for(topic.error_code, topic.name)
+                    found.append(topic)
+            return found
+
+        return self._persist("look up topics", ask) if topics else []
 
     def _offsets(self, partitions: Collection[Partition], which: int) -> dict[Partition, int]:
         def ask() -> dict[Partition, int]:

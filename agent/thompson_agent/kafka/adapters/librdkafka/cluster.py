@@ -32,6 +32,7 @@ _PASSING = {
     KafkaError._TIMED_OUT,
     KafkaError._TRANSPORT,
     KafkaError._DESTROY_BROKER,
+    KafkaError._NOENT,
     KafkaError._UNKNOWN_PARTITION,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
     KafkaError.COORDINATOR_NOT_AVAILABLE,
@@ -59,20 +60,14 @@ class LibrdkafkaCluster:
             raise
 
     def partition_counts(self, topics: Collection[str]) -> dict[str, int]:
-        def ask() -> dict[str, int]:
-            names = TopicCollection(list(set(topics)))
-            counts = {}
-            for topic, future in self._admin.describe_topics(
-                names, request_timeout=_TIMEOUT
-            ).items():
-                try:
-                    counts[topic] = len(self._result(future).partitions)
-                except KafkaException as error:
-                    if (code := error.args[0].code()) != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                        raise KafkaException(KafkaError(code, topic)) from error
-            return counts
+        return {each.name: len(each.partitions) for each in self._describe(topics)}
 
-        return self._persist("look up topics", ask) if topics else {}
+    def permissions(self, topics: Collection[str]) -> dict[str, set[str]]:
+        return {
+            each.name: {operation.name for operation in each.authorized_operations}
+            for each in self._describe(topics, permissions=True)
+            if each.authorized_operations
+        }
 
     def create_topic(self, topic: str, partitions: int, settings: Mapping[str, str]) -> None:
         def ask() -> None:
@@ -113,6 +108,24 @@ class LibrdkafkaCluster:
 
     def close(self) -> None:
         close_in_time(lambda: self._admin.__exit__(None, None, None))
+
+    def _describe(self, topics: Collection[str], permissions: bool = False) -> list[Any]:
+        def ask() -> list[Any]:
+            futures = self._admin.describe_topics(
+                TopicCollection(list(dict.fromkeys(topics))),
+                include_authorized_operations=permissions,
+                request_timeout=_TIMEOUT,
+            )
+            found = []
+            for topic, future in futures.items():
+                try:
+                    found.append(self._result(future))
+                except KafkaException as error:
+                    if (code := error.args[0].code()) != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        raise KafkaException(KafkaError(code, topic)) from error
+            return found
+
+        return self._persist("look up topics", ask) if topics else []
 
     def _offsets(self, partitions: Collection[Partition], which: Any) -> dict[Partition, int]:
         def ask() -> dict[Partition, int]:

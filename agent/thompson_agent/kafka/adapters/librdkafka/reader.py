@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from itertools import repeat
-from operator import itemgetter
+from operator import call, itemgetter
 from typing import Any, cast
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
@@ -122,7 +122,12 @@ def _sources(messages: list[Message]) -> list[Source]:
 
 
 def _headers(message: Any) -> Headers:
+    """None of them if a key is not UTF-8.
+
+    The library then sets an error and still returns its list, with a null pointer for that key.
+    A direct call, once the interpreter has specialised it, would miss the error and crash.
+    """
     try:
-        return [(name, value or b"") for name, value in message.headers() or ()]
+        return [(name, value or b"") for name, value in call(message.headers) or ()]
     except (UnicodeDecodeError, SystemError):
-        return []  # The library cannot give any header of a record if one key is not UTF-8.
+        return []

@@ -1,7 +1,11 @@
 """Writing with librdkafka's producer."""
 
+import threading
+import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from itertools import repeat
 from typing import Any
@@ -28,6 +32,10 @@ _OPTIONS = {
     "queue.buffering.max.messages": 0,
 }
 _ANY_PARTITION = -1
+_LONGEST_SETTLING = 0.01
+
+# A writer is closed after a fault that has been reported already, and in better words.
+warnings.filterwarnings("ignore", "Producer .* during close", RuntimeWarning)
 
 
 class LibrdkafkaWriter:
@@ -38,6 +46,8 @@ class LibrdkafkaWriter:
         """The first failed send. Nothing commits after it."""
         self._ends: dict[Partition, int] = {}
         self._open = False
+        self._settled_at = 0.0
+        self._offsets_sent: Future[None] | None = None
         options = self._link.options() | _OPTIONS
         if transactional_id is not None:
             options["transactional.id"] = transactional_id
@@ -54,6 +64,10 @@ class LibrdkafkaWriter:
             raise
 
     def begin(self) -> None:
+        # The broker ends a transaction after answering the commit, and takes about as long again.
+        # To start the next one sooner costs a back-off of 20 ms that librdkafka has no setting for.
+        if (rest := self._settled_at - time.monotonic()) > 0:
+            time.sleep(rest)
         with self._link.guard(f"begin a transaction as {self._id}"):
             self._producer.begin_transaction()
         self._open = True
@@ -74,8 +88,8 @@ class LibrdkafkaWriter:
 
     def send_many(self, topic: str, partition: int, key: bytes, values: Iterable[bytes]) -> None:
         values = list(values)
-        # A report costs as much as a send. In a transaction the last one tells of all: the first
-        # failure fails what is queued behind it, and the library then refuses to commit.
+        # A report costs as much as a send. In a transaction the last one tells of all: sequence
+        # numbers let it arrive only behind the others.
         unwatched = values[:-1] if self._open else []
         produce = self._producer.produce
         try:
@@ -93,15 +107,15 @@ class LibrdkafkaWriter:
 
     def commit(self, offsets: Mapping[Partition, int], assignment: Assignment) -> None:
         self.flush()
+        start = time.monotonic()
         with self._link.guard(f"commit as {self._id}"):
             if offsets:
-                marks = [
-                    TopicPartition(*partition, offset) for partition, offset in offsets.items()
-                ]
-                group = assignment.generation
-                self._producer.send_offsets_to_transaction(marks, group, tuning.PATIENCE)
+                marks = [TopicPartition(*place, offset) for place, offset in offsets.items()]
+                self._send_offsets(marks, assignment.generation)
             self._resume(self._producer.commit_transaction)
         self._open = False
+        end = time.monotonic()
+        self._settled_at = end + min(end - start, _LONGEST_SETTLING)
 
     def close(self) -> None:
         with suppress(Exception):
@@ -112,7 +126,35 @@ class LibrdkafkaWriter:
                 self._producer.abort_transaction(tuning.CLOSE_SECONDS)
         close_in_time(self._destroy)
 
+    def _send_offsets(self, marks: list[TopicPartition], group: object) -> None:
+        """In a thread: this call cannot be resumed, and outlasts its timeout in an outage."""
+        sent = self._offsets_sent = Future()
+
+        def send() -> None:
+            try:
+                self._producer.send_offsets_to_transaction(marks, group, tuning.PATIENCE)
+            except Exception as error:
+                sent.set_exception(error)
+            else:
+                sent.set_result(None)
+
+        def step() -> int:
+            if wait([sent], STEP_SECONDS).done:
+                return 0
+            self._listen()
+            return 1
+
+        threading.Thread(target=send, name="librdkafka-offsets", daemon=True).start()
+        tuning.wait_while_progressing(step)
+        sent.result()
+
+    def _listen(self) -> None:
+        self._producer.poll(0)
+        self._link.check()
+
     def _destroy(self) -> None:
+        if self._offsets_sent:
+            wait([self._offsets_sent])
         self._producer.purge()
         self._producer.close()
 
@@ -132,11 +174,21 @@ class LibrdkafkaWriter:
 
     def _flush_briefly(self) -> int:
         left = self._producer.flush(STEP_SECONDS)
+        if self._open and (left or self._failure):
+            self._check_transaction()
         if self._failure:
             raise self._failure
         if left:
             self._link.check()
         return left
+
+    def _check_transaction(self) -> None:
+        """Raises the failure of a send without a report. Later sends only hang, or are purged."""
+        try:
+            self._producer.begin_transaction()  # Changes nothing, as one is open.
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError._STATE:
+                raise
 
     def _resume(self, call: Callable[[float], None]) -> None:
         """Runs a call that carries on where its last timeout stopped it."""
@@ -147,8 +199,7 @@ class LibrdkafkaWriter:
             except KafkaException as error:
                 if not error.args[0].retriable():
                     raise
-                self._producer.poll(0)
-                self._link.check()
+                self._listen()
                 return 1
             return 0
 

@@ -1,0 +1,439 @@
+"""`kafka.client`'s promises, for both client libraries."""
+
+import random
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
+from kafka.protocol.consumer import FetchRequest
+from kafka.record import MemoryRecords
+
+from tests.support.clients import Clients, until
+from thompson_agent import limits
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.errors import BrokerFault, ConfigError
+from thompson_agent.kafka.adapters.kafka_python.link import Link
+from thompson_agent.kafka.client import OutOfRange, connect
+from thompson_agent.kafka.topics import partition_for
+
+on_apache_kafka = pytest.mark.usefixtures("apache_kafka")
+
+
+@pytest.fixture
+def kafka(broker, client_name, prefix):
+    with Clients(broker.bootstrap, client_name, prefix) as clients:
+        yield clients
+
+
+@pytest.fixture
+def topic(kafka):
+    return kafka.topic()
+
+
+@pytest.fixture
+def seat(kafka, topic):
+    return until(kafka.member(topic).poll)
+
+
+def foreign_producer(broker, **options):
+    return closing(KafkaProducer(bootstrap_servers=broker.bootstrap, **options))
+
+
+def take(reader, count, limit=1000):
+    found = []
+    deadline = time.monotonic() + 90
+    while len(found) < count:
+        assert time.monotonic() < deadline
+        polled = reader.poll(0.2, limit)
+        assert len(polled) <= limit
+        found += polled
+    return found
+
+
+def commit(writer, seat, topic, values, offsets=None):
+    writer.begin()
+    writer.send_many(topic, 0, b"key", values)
+    writer.flush()
+    writer.commit(offsets or {}, seat)
+
+
+def shares(members, partitions):
+    """Polls until each member has some of the partitions, and each partition one member."""
+
+    def settled():
+        seats = [member.poll() for member in members]
+        if all(seat and seat.partitions for seat in seats):
+            held = sorted(partition for seat in seats for partition in seat.partitions)
+            return held == list(range(partitions)) and seats
+
+    return until(settled)
+
+
+class TestCluster:
+    def test_counts_partitions_of_topics_that_exist(self, kafka):
+        topic = kafka.topic(partitions=3)
+        assert kafka.cluster.partition_counts([topic, f"{topic}-not"]) == {topic: 3}
+
+    def test_creating_a_topic_again_changes_nothing(self, kafka):
+        topic = kafka.topic(settings={"cleanup.policy": "compact"})
+        kafka.cluster.create_topic(topic, 5, {})
+        assert kafka.cluster.partition_counts([topic]) == {topic: 1}
+        assert kafka.cluster.topic_settings(topic)["cleanup.policy"] == "compact"
+
+    def test_asked_nothing_it_answers_nothing(self, kafka, topic):
+        assert kafka.cluster.partition_counts([]) == {}
+        assert kafka.cluster.first_offsets([]) == kafka.cluster.end_offsets([]) == {}
+        assert kafka.cluster.group_offsets(kafka.prefix, []) == {}
+
+    def test_end_offsets_lie_above_an_open_transaction(self, kafka, topic):
+        writer = kafka.writer("a")
+        writer.begin()
+        writer.send_many(topic, 0, b"key", [b"1", b"2"])
+        writer.flush()
+        assert kafka.cluster.first_offsets([(topic, 0)]) == {(topic, 0): 0}
+        assert kafka.cluster.end_offsets([(topic, 0)]) == {(topic, 0): 2}
+
+    @on_apache_kafka
+    def test_a_refused_setting_is_the_users_to_mend(self, kafka):
+        with pytest.raises(ConfigError, match=r"cannot create .*cleanup\.policy"):
+            kafka.topic(settings={"cleanup.policy": "never"})
+
+
+class TestReader:
+    def test_returns_what_was_written(self, kafka, topic):
+        start = time.time() * 1000
+        writer = kafka.writer()
+        writer.send(topic, 0, b"k", b"v", [("reason", b"\xff"), ("é", b"")])
+        writer.send(topic, 0, b"tombstone", None)
+        writer.send(topic, 0, None, b"")
+        assert writer.flush() == {(topic, 0): 3}
+        records = kafka.records(topic)
+        assert [(r.key, r.source[:4], list(r.headers)) for r in records] == [
+            (b"k", (b"v", topic, 0, 0), [("reason", b"\xff"), ("é", b"")]),
+            (b"tombstone", (None, topic, 0, 1), []),
+            (None, (b"", topic, 0, 2), []),
+        ]
+        assert all(start - 1 <= r.source.timestamp <= time.time() * 1000 for r in records)
+
+    def test_positions_follow_what_was_returned_not_what_was_fetched(self, kafka, topic):
+        kafka.write(topic, [b"%d" % number for number in range(100)])
+        reader = kafka.reader({(topic, 0): 40})
+        assert reader.positions() == {(topic, 0): 40}
+        polled = until(lambda: reader.poll(0.2, 7))
+        assert [source.offset for source in polled] == list(range(40, 40 + len(polled)))
+        assert reader.positions() == {(topic, 0): 40 + len(polled)}
+        (record,) = until(lambda: reader.poll_records(0.2, 1))
+        assert record.source.value == b"%d" % (40 + len(polled))
+
+    def test_assign_drops_what_was_prefetched(self, kafka):
+        topic = kafka.topic(partitions=2)
+        kafka.write(topic, [b"a"] * 50, partition=0)
+        kafka.write(topic, [b"b"] * 50, partition=1)
+        reader = kafka.reader({(topic, 0): 0, (topic, 1): 0})
+        take(reader, 60, limit=10)
+        reader.assign({(topic, 1): 5})
+        assert reader.positions() == {(topic, 1): 5}
+        assert [s[2:4] for s in take(reader, 45)] == [(1, offset) for offset in range(5, 50)]
+        reader.assign({})
+        assert (reader.poll(0.01, 10), reader.positions()) == ([], {})
+
+    def test_polls_that_do_not_wait_still_get_there(self, kafka, topic):
+        kafka.write(topic, [b"1"])
+        reader = kafka.reader({(topic, 0): 0})
+        assert until(lambda: reader.poll(0, 10))[0].value == b"1"
+
+    def test_one_record_ends_the_wait(self, kafka, topic):
+        reader = kafka.reader({(topic, 0): 0})
+        with ThreadPoolExecutor() as pool:
+            pool.submit(kafka.write, topic, [b"1"])
+            # Longer than a test may take.
+            assert len(until(lambda: reader.poll(3600, 1000))) == 1
+
+    @on_apache_kafka
+    def test_a_backlog_does_not_starve_another_partition(self, kafka):
+        topic = kafka.topic(partitions=2)
+        kafka.write(topic, [bytes(1000)] * 12_000, partition=0)
+        kafka.write(topic, [b"urgent"], partition=1)
+        reader = kafka.reader({(topic, 0): 0, (topic, 1): 0})
+        assert b"urgent" in [source.value for source in take(reader, 11_000)]
+
+    def test_passes_over_aborted_records_and_markers(self, kafka, topic, seat):
+        writer = kafka.writer("a")
+        commit(writer, seat, topic, [b"first"])
+        for committed in ([b"second"], []):
+            writer.begin()
+            writer.send_many(topic, 0, b"key", [b"aborted"] * 3)
+            writer.flush()
+            writer.close()
+            writer = kafka.writer("a")
+            commit(writer, seat, topic, committed)
+        assert kafka.values(topic) == [b"first", b"second"]
+
+    def test_waits_at_an_open_transaction(self, kafka, topic, seat):
+        kafka.write(topic, [b"before"])
+        writer = kafka.writer("a")
+        writer.begin()
+        writer.send(topic, 0, None, b"inside")
+        writer.flush()
+        kafka.write(topic, [b"after"])
+        reader = kafka.reader({(topic, 0): 0})
+        assert [source.value for source in take(reader, 1) + reader.poll(0.5, 9)] == [b"before"]
+        assert reader.positions() == {(topic, 0): 1}
+        writer.commit({}, seat)
+        assert [source.value for source in take(reader, 2)] == [b"inside", b"after"]
+
+    @on_apache_kafka
+    def test_reaches_the_end_of_a_compacted_log(self, kafka, seat):
+        eager = {"segment.ms": "1", "min.cleanable.dirty.ratio": "0", "delete.retention.ms": "0"}
+        topic = kafka.topic("compacted", settings={"cleanup.policy": "compact", **eager})
+        early, late = kafka.writer("early"), kafka.writer("late")
+        early.begin()
+        early.send(topic, 0, b"key", b"old")
+        early.flush()
+        kafka.writer("early")
+
+        # The cleaner empties the marker that fenced a producer, and keeps its batch.
+        def marker_is_empty():
+            commit(late, seat, topic, [b"new"])
+            time.sleep(0.2)
+            return first_batch_is_an_empty_marker(kafka.settings, topic)
+
+        until(marker_is_empty)
+        assert set(kafka.values(topic)) == {b"new"}
+
+    @on_apache_kafka
+    @pytest.mark.parametrize("offset", [1, 99])
+    def test_an_offset_outside_the_log_is_never_reset(self, kafka, topic, broker, offset):
+        kafka.write(topic, [b"x"] * 5)
+        with KafkaAdminClient(bootstrap_servers=broker.bootstrap) as admin:
+            admin.delete_records({TopicPartition(topic, 0): 3})
+        assert kafka.cluster.first_offsets([(topic, 0)]) == {(topic, 0): 3}
+        with pytest.raises(OutOfRange, match=topic):
+            take(kafka.reader({(topic, 0): offset}), 1)
+
+    @on_apache_kafka
+    def test_reads_every_codec(self, kafka, topic, broker):
+        values = []
+        for codec in ("gzip", "snappy", "lz4", "zstd"):
+            with foreign_producer(broker, compression_type=codec, linger_ms=60_000) as producer:
+                for number in range(100):
+                    values.append(f"{codec} {number}".encode() * 9)
+                    producer.send(topic, values[-1])
+        assert kafka.values(topic) == values
+
+    @on_apache_kafka
+    def test_gets_past_a_header_key_that_is_not_utf8(self, kafka, topic, broker):
+        class Latin1(str):
+            def encode(self, *_):
+                return super().encode("latin-1")
+
+        with foreign_producer(broker) as producer:
+            producer.send(topic, b"odd", headers=[(Latin1("é"), b"1")])
+            producer.send(topic, b"next")
+        assert [s.value for s in take(kafka.reader({(topic, 0): 0}), 2)] == [b"odd", b"next"]
+        assert kafka.values(topic) == [b"odd", b"next"]
+
+    @on_apache_kafka
+    @pytest.mark.parametrize("clock", ["CreateTime", "LogAppendTime"])
+    def test_timestamps_are_the_topics_kind(self, kafka, broker, clock):
+        topic = kafka.topic(settings={"message.timestamp.type": clock, "retention.ms": "-1"})
+        start = int(time.time() * 1000)
+        given = [5000, 4999, 1000, 10**12]
+        with foreign_producer(broker, linger_ms=60_000) as producer:
+            for timestamp in given:
+                producer.send(topic, b"x", timestamp_ms=timestamp)
+        read = [record.source.timestamp for record in kafka.records(topic)]
+        assert read == given if clock == "CreateTime" else min(read) >= start
+
+    @on_apache_kafka
+    def test_reads_the_largest_message(self, kafka, broker):
+        topic = kafka.topic(settings={"max.message.bytes": str(2 * limits.MESSAGE_BYTES)})
+        value = random.Random(1).randbytes(limits.MESSAGE_BYTES)
+        with foreign_producer(broker, max_request_size=2 * limits.MESSAGE_BYTES) as producer:
+            producer.send(topic, value).get(60)
+        assert kafka.values(topic) == [value]
+
+
+def first_batch_is_an_empty_marker(settings, topic):
+    link = Link(settings)
+    part = FetchRequest.FetchTopic.FetchPartition(fetch_offset=0, partition_max_bytes=1 << 20)
+    topics = [FetchRequest.FetchTopic(topic=topic, partitions=[part])]
+    response = link.run(link.send, FetchRequest(topics=topics, max_version=12))
+    link.shut()
+    batch = MemoryRecords(response.responses[0].partitions[0].records).next_batch()
+    return batch.is_control_batch and batch.records_count == 0
+
+
+class TestMember:
+    def test_an_assignment_stands_while_the_group_is_stable(self, kafka):
+        topic = kafka.topic(partitions=3)
+        kafka.write(topic, [b"never read"])
+        member = kafka.member(topic)
+        seat = until(member.poll)
+        assert seat.partitions == {0, 1, 2}
+        time.sleep(0.6)
+        assert member.poll() is seat
+
+    def test_members_of_both_libraries_share_and_take_over(self, broker, prefix, client_name):
+        other_name = {"kafka-python": "librdkafka", "librdkafka": "kafka-python"}[client_name]
+        # A takeover that waited for this timeout would fail the test.
+        patient = {"session_timeout": "10m"}
+        with (
+            Clients(broker.bootstrap, client_name, prefix, **patient) as kafka,
+            Clients(broker.bootstrap, other_name, prefix, **patient) as other,
+        ):
+            topic = kafka.topic(partitions=4)
+            first = kafka.member(topic)
+            alone = until(first.poll)
+            second = other.member(topic)
+            shares([first, second], 4)
+            second.close()
+            assert shares([first], 4)[0] is not alone
+
+    def test_a_spare_member_holds_nothing(self, kafka, topic):
+        members = [kafka.member(topic), kafka.member(topic)]
+
+        def held():
+            seats = [member.poll() for member in members]
+            return all(seats) and sorted(len(seat.partitions) for seat in seats) == [0, 1]
+
+        assert until(held)
+
+    @on_apache_kafka
+    def test_a_join_that_ends_between_polls_counts(self, kafka):
+        topic = kafka.topic(partitions=2)
+        first = kafka.member(topic)
+        until(first.poll)
+        second = kafka.member(topic)
+        assert second.poll() is None
+        shared = until(lambda: (seat := first.poll()) and len(seat.partitions) == 1 and seat)
+        assert until(second.poll).partitions == {0, 1} - shared.partitions
+        assert first.poll() is shared
+
+    @on_apache_kafka
+    def test_a_session_timeout_that_the_broker_refuses(self, broker, client_name, prefix):
+        with Clients(broker.bootstrap, client_name, prefix, session_timeout="10ms") as kafka:
+            member = kafka.member(kafka.topic())
+            with pytest.raises(ConfigError, match=r"kafka\.session_timeout"):
+                until(member.poll)
+
+
+class TestWriter:
+    def test_records_and_offsets_commit_together(self, kafka, topic, seat):
+        unsubscribed = kafka.topic("input", partitions=2)
+        writer = kafka.writer("a")
+        for offset in (7, 8, 9):
+            commit(writer, seat, topic, [b"%d" % offset], {(unsubscribed, 1): offset})
+        assert kafka.values(topic) == [b"7", b"8", b"9"]
+        places = [(unsubscribed, 0), (unsubscribed, 1)]
+        until(lambda: kafka.cluster.group_offsets(kafka.prefix, places) == {places[1]: 9})
+
+    def test_offsets_alone_commit(self, kafka, topic, seat):
+        commit(kafka.writer("a"), seat, topic, [], {(topic, 0): 0})
+        until(lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0)]) == {(topic, 0): 0})
+
+    def test_flush_tells_where_send_ended(self, kafka):
+        topic = kafka.topic(partitions=3)
+        writer = kafka.writer("a")
+        writer.begin()
+        writer.send_many(topic, 0, b"key", [b"x"] * 4)
+        for partition in (0, 0, 2):
+            writer.send(topic, partition, b"key", b"x")
+        assert writer.flush() == {(topic, 0): 6, (topic, 2): 1}
+        assert writer.flush() == {}
+
+    def test_send_many_keeps_order_across_batches_and_sizes(self, kafka, topic, seat):
+        rng = random.Random(1)
+        sizes = [*range(200), 8191, 8192, 70_000, limits.RECORD_BYTES, *[3] * 40_000, 300_000, 1]
+        values = [rng.randbytes(size) for size in sizes]
+        writer = kafka.writer("a")
+        writer.begin()
+        writer.send(topic, 0, b"other", b"first")
+        writer.send_many(topic, 0, b"k" * 100, iter(values))
+        writer.send(topic, 0, b"other", b"last")
+        assert writer.flush() == {(topic, 0): len(values) + 2}
+        writer.commit({}, seat)
+        records = kafka.records(topic)
+        assert [record.source.value for record in records] == [b"first", *values, b"last"]
+        assert {record.key for record in records[1:-1]} == {b"k" * 100}
+
+    def test_keys_go_where_java_puts_them(self, kafka):
+        topic = kafka.topic(partitions=5)
+        writer = kafka.writer()
+        for name in ("home", "checkout", "é", "a"):
+            writer.send(topic, None, name.encode(), b"x")
+            assert list(writer.flush()) == [(topic, partition_for(name, 5))]
+
+    @on_apache_kafka
+    @pytest.mark.parametrize("many", [False, True])
+    def test_a_failed_send_never_commits(self, kafka, topic, seat, many):
+        small = kafka.topic("small", settings={"max.message.bytes": "2000"})
+        writer = kafka.writer("a")
+        writer.begin()
+        writer.send(topic, 0, None, b"fine")
+        with pytest.raises(ConfigError, match=f"(?=.*{small}).*: a record is too large"):
+            if many:
+                writer.send_many(small, 0, b"key", [b"fine", bytes(300_000), b"fine"])
+            else:
+                writer.send(small, 0, None, bytes(3000))
+            writer.flush()
+        with pytest.raises(ConfigError):
+            writer.commit({(topic, 0): 1}, seat)
+        writer.close()
+        assert kafka.values(topic) == kafka.values(small) == []
+        assert kafka.cluster.group_offsets(kafka.prefix, [(topic, 0)]) == {}
+
+    @on_apache_kafka
+    @pytest.mark.parametrize("sends_again", [False, True])
+    def test_a_new_writer_fences_the_old_for_good(self, kafka, topic, seat, sends_again):
+        old = kafka.writer("a")
+        old.begin()
+        old.send(topic, 0, None, b"old")
+        old.flush()
+        new = kafka.writer("a")
+        with pytest.raises(BrokerFault):
+            if sends_again:
+                old.send(topic, 0, None, b"old")
+            old.commit({}, seat)
+        time.sleep(0.2)  # Time for the old one to take a new epoch, if it would.
+        old.close()
+        commit(new, seat, topic, [b"new"])
+        assert kafka.values(topic) == [b"new"]
+
+    @on_apache_kafka
+    def test_an_earlier_generation_cannot_commit(self, kafka):
+        topic = kafka.topic(partitions=2)
+        member = kafka.member(topic)
+        earlier = until(member.poll)
+        current, _ = shares([member, kafka.member(topic)], 2)
+        writer = kafka.writer("a")
+        with pytest.raises(BrokerFault):
+            commit(writer, earlier, topic, [b"stale"], {(topic, 0): 5})
+        writer.close()
+        commit(kafka.writer("a"), current, topic, [b"fresh"], {(topic, 1): 1})
+        assert kafka.values(topic) == [b"fresh"]
+        offsets = until(lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0), (topic, 1)]))
+        assert offsets == {(topic, 1): 1}
+
+    @on_apache_kafka
+    def test_writers_open_side_by_side_and_abort_what_the_dead_left(self, kafka, topic):
+        names = "abcd"
+        for name in names:
+            dead = kafka.writer(name)
+            dead.begin()
+            dead.send(topic, 0, None, b"left open")
+            dead.flush()
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda name: kafka.writer(name).close(), names))
+        assert kafka.values(topic) == []
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    for name in [name for name in sys.modules if ".adapters.librdkafka" in name]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "confluent_kafka", None)
+    with pytest.raises(ConfigError, match=r"thompson-agent\[fast\]"):
+        connect(KafkaSettings(client="librdkafka"))

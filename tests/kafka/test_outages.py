@@ -1,0 +1,158 @@
+"""The adapters on a broker of their own, which hangs, dies and creates any topic named to it."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from tests.support.brokers import ApacheKafka
+from tests.support.clients import Clients, until
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.demo.processes import LOOPBACK, free_ports
+from thompson_agent.errors import BrokerFault
+from thompson_agent.kafka.adapters import tuning
+from thompson_agent.kafka.client import connect
+
+
+@pytest.fixture(scope="module")
+def own_cluster(needs_apache_kafka):
+    with ApacheKafka(properties={"auto.create.topics.enable": "true"}) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def server(own_cluster):
+    if not own_cluster.is_running():
+        own_cluster.start()
+    return own_cluster
+
+
+@contextmanager
+def frozen(server, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(tuning, "PATIENCE", 1.0)
+        patch.setattr(tuning, "CLOSE_SECONDS", 0.2)
+        os.kill(server.pid(), signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(server.pid(), signal.SIGCONT)
+
+
+def all_fail(calls):
+    with ThreadPoolExecutor(len(calls)) as pool:
+        errors = [future.exception() for future in [pool.submit(call) for call in calls]]
+    assert [type(error) for error in errors] == [BrokerFault] * len(calls), errors
+    return errors
+
+
+def in_transaction(kafka, topic, name):
+    writer = kafka.writer(name)
+    writer.begin()
+    writer.send(topic, 0, None, name.encode())
+    writer.flush()
+    return writer
+
+
+def test_no_call_waits_for_ever_on_a_hung_broker(server, client_name, prefix, monkeypatch):
+    with Clients(server.bootstrap, client_name, prefix) as kafka:
+        topic = kafka.topic()
+        member = kafka.member(topic)
+        seat = until(member.poll)
+        reader = kafka.reader({(topic, 0): 0})
+        writers = [in_transaction(kafka, topic, name) for name in ("flush", "offsets", "commit")]
+        with frozen(server, monkeypatch):
+            writers[0].send(topic, 0, None, b"unanswered")
+            all_fail(
+                [
+                    writers[0].flush,
+                    lambda: writers[1].commit({(topic, 0): 1}, seat),
+                    lambda: writers[2].commit({}, seat),
+                    lambda: kafka.cluster.end_offsets([(topic, 0)]),
+                    lambda: kafka.client.writer(f"{prefix}-new"),
+                    kafka.client.cluster,
+                ]
+            )
+            assert reader.poll(0.1, 10) == []
+            kafka.close()
+    with Clients(server.bootstrap, client_name, prefix) as kafka:
+        for name in ("flush", "offsets", "commit"):
+            kafka.writer(name)
+        # Only the commit that was sent is in doubt.
+        assert kafka.values(topic) in ([], [b"commit"])
+
+
+def test_a_send_that_expired_never_commits(server, prefix, monkeypatch):
+    """kafka-python would commit the rest. Its time to deliver is cut short to provoke that."""
+    with Clients(server.bootstrap, "kafka-python", prefix) as kafka:
+        topic = kafka.topic()
+        seat = until(kafka.member(topic).poll)
+        writer = in_transaction(kafka, topic, "a")
+        writer._queue.config["delivery_timeout_ms"] = 100
+        with frozen(server, monkeypatch):
+            writer.send_many(topic, 0, b"key", [b"late"] * 3)
+            until(lambda: not writer._queue.has_incomplete)
+        with pytest.raises(BrokerFault, match="Expiring"):
+            writer.commit({}, seat)
+        writer.close()
+        kafka.writer("a")
+        assert kafka.values(topic) == []
+
+
+def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monkeypatch):
+    with Clients(server.bootstrap, client_name, prefix) as kafka:
+        typo = f"{prefix}.typo"
+        reader, member = kafka.reader({(typo, 0): 0}), kafka.member(typo)
+        with monkeypatch.context() as patch:
+            patch.setattr(tuning, "PATIENCE", 1.0)
+            patch.setattr(tuning, "CLOSE_SECONDS", 0.2)
+            all_fail(
+                [
+                    lambda: kafka.write(typo, [b"x"]),
+                    lambda: kafka.cluster.end_offsets([(typo, 0)]),
+                ]
+            )
+            for poll in (member.poll, lambda: reader.poll(0.5, 1)):
+                with suppress(BrokerFault):
+                    poll()
+            kafka.close()
+    with Clients(server.bootstrap, client_name, prefix) as kafka:
+        assert kafka.cluster.partition_counts([typo]) == {}
+
+
+def test_every_object_notices_a_dead_broker(server, prefix):
+    with (
+        Clients(server.bootstrap, "kafka-python", f"{prefix}-1") as one,
+        Clients(server.bootstrap, "librdkafka", f"{prefix}-2") as other,
+    ):
+        calls = [call for kafka in (one, other) for call in calls_in_progress(kafka)]
+        server.kill()
+        all_fail(calls)
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(Clients.close, (one, other)))
+
+
+def calls_in_progress(kafka):
+    topic = kafka.topic()
+    member = kafka.member(topic)
+    seat = until(member.poll)
+    reader = kafka.reader({(topic, 0): 0})
+    writer = in_transaction(kafka, topic, "a")
+    return [
+        lambda: writer.commit({(topic, 0): 1}, seat),
+        lambda: kafka.cluster.partition_counts([topic]),
+        lambda: until(lambda: reader.poll(0.1, 1)),
+        lambda: until(lambda: member.poll() and False),
+    ]
+
+
+def test_an_unreachable_broker_is_named_and_leaves_no_thread(client_name):
+    address = f"{LOOPBACK}:{free_ports(1)[0]}"
+    client = connect(KafkaSettings(bootstrap_servers=address, client=client_name))
+    before = set(threading.enumerate())
+    for error in all_fail([client.cluster, lambda: client.writer("a")]):
+        assert f"{address}: no broker is reachable" in str(error)
+    until(lambda: set(threading.enumerate()) <= before)

@@ -1,0 +1,86 @@
+"""Adapter objects that close themselves, for tests of the client contract."""
+
+import json
+import time
+from contextlib import ExitStack, closing
+
+from click.testing import CliRunner
+
+from thompson_agent.cli import main
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.kafka.client import connect
+
+
+def until(condition, seconds=90):
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"{condition} did not come true in {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def run_check(folder, kafka, *options, rest=""):
+    """The result of `check` on a config with these `[kafka]` settings."""
+    lines = [f"{name} = {json.dumps(value)}" for name, value in kafka.items()]
+    config = folder / "agent.toml"
+    config.write_text("\n".join(["[kafka]", *lines, rest]))
+    arguments = ["check", "--config", str(config), *options]
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+class Clients(ExitStack):
+    """Opens objects of one adapter under one topic prefix, and closes them all on exit."""
+
+    def __init__(self, bootstrap_servers, client, prefix, **settings):
+        super().__init__()
+        self.settings = KafkaSettings(
+            bootstrap_servers=bootstrap_servers, client=client, topic_prefix=prefix, **settings
+        )
+        self.prefix = prefix
+        self.client = connect(self.settings)
+        self.cluster = self._keep(self.client.cluster())
+
+    def topic(self, name="topic", partitions=1, settings=None):
+        topic = f"{self.prefix}.{name}"
+        self.cluster.create_topic(topic, partitions, settings or {})
+        self.cluster.end_offsets([(topic, partition) for partition in range(partitions)])
+        return topic
+
+    def reader(self, offsets):
+        reader = self._keep(self.client.reader())
+        reader.assign(offsets)
+        return reader
+
+    def member(self, topic):
+        return self._keep(self.client.member(self.prefix, topic))
+
+    def writer(self, name=None):
+        """Transactional if it has a name."""
+        return self._keep(self.client.writer(name and f"{self.prefix}-{name}"))
+
+    def write(self, topic, values, partition=0):
+        with closing(self.client.writer()) as writer:
+            writer.send_many(topic, partition, b"key", values)
+            writer.flush()
+
+    def records(self, topic, partition=0):
+        """All that is committed, once every open transaction has ended."""
+        place = (topic, partition)
+        end = self.cluster.end_offsets([place])[place]
+        found = []
+        with closing(self.client.reader()) as reader:
+            reader.assign(self.cluster.first_offsets([place]))
+
+            def finished():
+                found.extend(reader.poll_records(0.2, 100_000))
+                return reader.positions()[place] >= end
+
+            until(finished)
+        return found
+
+    def values(self, topic, partition=0):
+        return [record.source.value for record in self.records(topic, partition)]
+
+    def _keep(self, opened):
+        return self.enter_context(closing(opened))
