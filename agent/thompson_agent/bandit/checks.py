@@ -13,11 +13,12 @@ Item = TypeVar("Item")
 
 PRIOR_COUNTS = (0.001, 1e12)
 """The range of each parameter of a prior, as in the agent's config."""
+_TEXT = (str, bytes)
 
 
 def number(value: Any) -> float:
     """The value as a float, or NaN if it is not a number. NaN fails every range check."""
-    if isinstance(value, str | bytes):
+    if isinstance(value, _TEXT):
         return math.nan
     try:
         return float(value)
@@ -34,7 +35,7 @@ def whole(name: str, value: object, least: int = 0, most: int = limits.TRIALS) -
 
 def collection(name: str, values: Iterable[Item]) -> list[Item]:
     # A string is iterable, and would pass for a list of one-letter arms.
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+    if isinstance(values, _TEXT) or not isinstance(values, Iterable):
         raise ValueError(f"{name} must be a list or another collection, not {values!r}")
     return values.tolist() if isinstance(values, np.ndarray) else list(values)
 

@@ -18,7 +18,8 @@ def draw_logits(alpha: Floats, beta: Floats, count: int, rng: np.random.Generato
     size = (count, *shapes.shape)
     if shapes.min() >= 0.1:
         gammas = rng.standard_gamma(shapes, size)
-        return np.log(gammas[:, 0] / gammas[:, 1])
+        logits: Floats = np.log(gammas[:, 0] / gammas[:, 1])
+        return logits
     # These Gamma draws could underflow. Gamma(a) is Gamma(a + 1) × U^(1/a), whose log cannot.
     logs = np.log(rng.standard_gamma(shapes + 1, size)) - rng.standard_exponential(size) / shapes
     return logs[:, 0] - logs[:, 1]
@@ -57,7 +58,7 @@ class DrawsAhead:
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
         self._theta = np.empty((0, 0))
-        self._row = 0
+        self._row = self._most_stale = 0
         self.stale: set[int] = set()
 
     def discard(self) -> None:
@@ -67,21 +68,22 @@ class DrawsAhead:
     def best(self, alpha: Floats, beta: Floats, active: Indices) -> int:
         """The active arm with the largest θ in the next row."""
         row, theta = self._row, self._theta
-        left = len(theta) - row
-        if left == 0 or len(self.stale) > 8 + len(active) // 16:
+        left, stale = len(theta) - row, self.stale
+        if left == 0 or len(stale) > self._most_stale:
             row, theta = 0, self._refill(alpha, beta, active)
         else:
-            for arm in self.stale:
-                theta[row:, arm] = self._rng.beta(alpha[arm], beta[arm], left)
-        self.stale.clear()
+            for arm in stale:
+                theta[row:, arm] = self._rng.beta(alpha.item(arm), beta.item(arm), left)
+        stale.clear()
         self._row = row + 1
         return int(theta[row].argmax())
 
     def _refill(self, alpha: Floats, beta: Floats, active: Indices) -> Floats:
         a, b = alpha[active], beta[active]
+        self._most_stale = 8 + len(active) // 16
         # Below 0.5, θ rounds to 0 or 1 often enough to tie. A block of one row is never patched,
         # so it can hold logits.
-        ties = min(a.min(), b.min()) < 0.5
+        ties = np.minimum(a, b).min() < 0.5
         rows = 1 if ties else min(max(8192 // len(active), 1), 32)
         self._theta = np.full((rows, len(alpha)), -np.inf)
         self._theta[:, active] = (

@@ -112,7 +112,7 @@ class BayesUcb:
 
 def upper_quantile(alpha: Floats, beta: Floats, tail: float) -> Floats:
     """The θ that Beta(alpha, beta) exceeds with probability `tail`, for parameters from 1 up."""
-    # Abramowitz and Stegun's 26.5.22 is as good as exact for large counts, and far quicker.
+    # Abramowitz and Stegun's 26.5.22 is close for large counts, and far quicker.
     z = float(ndtri(tail))
     shift = (z * z - 3) / 6
     of_alpha, of_beta = 1 / (2 * alpha - 1), 1 / (2 * beta - 1)

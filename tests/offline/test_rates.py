@@ -1,0 +1,45 @@
+import pytest
+
+from thompson_agent.errors import InputError
+from thompson_agent.offline.rates import read_rates
+
+HEADER = "test_id,arm,impressions,clicks\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "rates.csv"
+    path.write_text(text, encoding=encoding)
+    return read_rates(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (HEADER + "t,007,2000,50\nu,é,10,0\nt,b,10,10\n", "utf-8"),
+        (HEADER + 't,007,"2,000",50.0\nu,é,10,0\nt,b,10,10\n', "cp1252"),
+        ("Tests\nTest ID;Arm;Impressions;Clicks\nt;007;2 000;50\n\nu;é;10;0\nt;b;10;10", "utf-16"),
+    ],
+)
+def test_arms_are_grouped_by_test(tmp_path, text, encoding):
+    tests = read(tmp_path, text, encoding)
+    assert tests == {"t": [("007", 2000, 50), ("b", 10, 10)], "u": [("é", 10, 0)]}
+    assert tests["t"][0].rate == 0.025
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "has no rows"),
+        (HEADER, "has no rows"),
+        ("test_id,arm,views,clicks\nt,a,1,1", "no column 'impressions'.* has test_id, arm, views"),
+        (HEADER + "t,a,10,11", "line 2: clicks must be a whole number from 0 to 10, not '11'"),
+        (HEADER + "t,a,0,0", "impressions must be"),
+        (HEADER + "t,a,2.000,1", "not '2.000'"),
+        (HEADER + "t,a,10", "clicks must be"),
+        (HEADER + "t,,10,1", "arm must have"),
+        (HEADER + "t,a,10,1\nt,a,10,1", "line 3: test 't' has arm 'a' twice"),
+    ],
+)
+def test_a_bad_file_names_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
