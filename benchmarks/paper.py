@@ -11,11 +11,11 @@ from rich.progress import Progress
 from benchmarks import upworthy
 from thompson_agent.bandit.regret import lai_robbins, theorem_1, theorem_2
 from thompson_agent.errors import AgentError
-from thompson_agent.offline import regret_plot
-from thompson_agent.offline.players import TITLES
 from thompson_agent.offline.rates import read_rates
-from thompson_agent.offline.scenario import REWARDS, Scenario
-from thompson_agent.offline.simulation import Outcome, milestones, simulate
+from thompson_agent.offline.simulation import regret_plot
+from thompson_agent.offline.simulation.players import TITLES
+from thompson_agent.offline.simulation.runs import Outcome, milestones, simulate
+from thompson_agent.offline.simulation.scenario import REWARDS, Scenario
 
 TWO = (0.5, 0.4)
 TEN = (0.5, *[0.4] * 9)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import betainccinv
 
-from thompson_agent.offline import players
-from thompson_agent.offline.players import upper_quantile
-from thompson_agent.offline.scenario import REWARDS, Scenario
-from thompson_agent.offline.simulation import simulate
+from thompson_agent.offline.simulation import players
+from thompson_agent.offline.simulation.players import upper_quantile
+from thompson_agent.offline.simulation.runs import simulate
+from thompson_agent.offline.simulation.scenario import REWARDS, Scenario
 
 
 @pytest.mark.parametrize(

@@ -17,10 +17,10 @@ from thompson_agent import limits
 from thompson_agent.bandit.checks import PRIOR_COUNTS
 from thompson_agent.bandit.regret import lai_robbins
 from thompson_agent.cli.options import FILE
-from thompson_agent.offline import regret_plot
-from thompson_agent.offline.players import RIVALS, TITLES
-from thompson_agent.offline.scenario import REWARDS, Scenario
-from thompson_agent.offline.simulation import Outcome, milestones, simulate
+from thompson_agent.offline.simulation import regret_plot
+from thompson_agent.offline.simulation.players import RIVALS, TITLES
+from thompson_agent.offline.simulation.runs import Outcome, milestones, simulate
+from thompson_agent.offline.simulation.scenario import REWARDS, Scenario
 
 _EXAMPLE = (0.1, 0.05, 0.02)
 _MOST_HELD = 20_000_000

@@ -9,8 +9,8 @@ from scipy.special import stdtrit
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import probability_best
-from thompson_agent.offline.players import RIVALS, Player, Thompson
-from thompson_agent.offline.scenario import REWARDS, Scenario, World
+from thompson_agent.offline.simulation.players import RIVALS, Player, Thompson
+from thompson_agent.offline.simulation.scenario import REWARDS, Scenario, World
 
 _DECISIONS_AT_ONCE = 500_000
 _REPORT_EVERY = 1000

@@ -8,9 +8,9 @@ import numpy as np
 
 from thompson_agent.bandit.regret import lai_robbins
 from thompson_agent.errors import AgentError, InputError
-from thompson_agent.offline.players import TITLES
-from thompson_agent.offline.scenario import Scenario
-from thompson_agent.offline.simulation import Outcome
+from thompson_agent.offline.simulation.players import TITLES
+from thompson_agent.offline.simulation.runs import Outcome
+from thompson_agent.offline.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""Regret on arms whose means are known."""
