@@ -1,0 +1,40 @@
+"""`run`: the agent."""
+
+import gc
+import signal
+import sys
+from pathlib import Path
+
+import click
+
+from thompson_agent import logs
+from thompson_agent.cli.options import config_option
+from thompson_agent.config.loading import load_config
+from thompson_agent.errors import AgentError
+from thompson_agent.kafka.agent import Agent
+from thompson_agent.kafka.client import connect
+
+
+@click.command("run")
+@config_option
+def command(config_path: Path) -> None:
+    """Run the agent.
+
+    SIGTERM and Ctrl-C stop it cleanly. SIGHUP makes it read the config again.
+    """
+    config = load_config(config_path)
+    logs.configure(config.log)
+    agent = Agent(config, connect(config.kafka), lambda: load_config(config_path))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: agent.stop())
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: agent.request_reload())
+    # A batch is a heap of short-lived objects with no cycles. Looking for some would take a
+    # quarter of the time.
+    gc.freeze()
+    gc.set_threshold(500_000)
+    try:
+        agent.run()
+    except AgentError as error:
+        logs.error("failed", str(error))
+        sys.exit(1)

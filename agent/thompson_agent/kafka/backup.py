@@ -1,0 +1,159 @@
+"""Copying the state out of Kafka, and putting such a copy in."""
+
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
+
+from thompson_agent.config.root import Config
+from thompson_agent.engine.engine import shared_cells, shared_state
+from thompson_agent.errors import BrokerFault, ConfigError, StateError
+from thompson_agent.kafka import forwarding
+from thompson_agent.kafka.client import Assignment, Client, Cluster, Member, Partition, connect
+from thompson_agent.kafka.fencing import fence, transactional_id
+from thompson_agent.kafka.reading import read_between
+from thompson_agent.kafka.recovery import Recovery
+from thompson_agent.kafka.shard import note_offsets, offsets_in
+from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
+from thompson_agent.kafka.topics import ensure_topics, partition_for
+from thompson_agent.kafka.worker import clock
+from thompson_agent.snapshots.cells import SHARED, Cells
+from thompson_agent.snapshots.format import Damaged
+from thompson_agent.snapshots.log import StateLog
+
+_JOIN_SECONDS = 60
+
+
+class Imported(NamedTuple):
+    experiments: int
+    skipped: int
+    """Input offsets between the snapshot and where reading goes on."""
+
+
+def export_state(config: Config) -> Cells:
+    """Each experiment is as one commit left it. The note `settled` says that all of them are."""
+    client, names = connect(config.kafka), config.kafka.names
+    with closing(client.cluster()) as cluster:
+        counts = partition_counts(cluster, config)
+        logs = partitions_of(names.snapshots, counts)
+        before = cluster.end_offsets(logs)
+        parts = [each.cells for each in read_homes(client, cluster, config, True).values()]
+        if not any(parts):
+            raise StateError(f"topic {names.snapshots} holds no state yet")
+        read, notes = _merged_notes(parts)
+        moved = cluster.end_offsets(logs) != before
+        notes["settled"] = not moved and not _in_transit(client, cluster, names.rekeyed, notes)
+    cells = {name: each for part in parts for name, each in part.items()}
+    return cells | {SHARED: shared_cells(read, notes)}
+
+
+def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> Imported:
+    """Replaces all of the state in one transaction, as the only member of the group."""
+    settings, client = config.kafka, connect(config.kafka)
+    read, notes = shared_state(cells)
+    if rewind and not notes.get("settled"):
+        raise ConfigError(
+            "--rewind needs a snapshot that was exported while no input was flowing; "
+            "with this one, events could be counted twice or not at all"
+        )
+    with ExitStack() as stack:
+        cluster = stack.enter_context(closing(client.cluster()))
+        counts = ensure_topics(cluster, config)
+        topic, homes = settings.names.snapshots, counts[settings.names.snapshots]
+        member = stack.enter_context(closing(client.member(settings.group, topic)))
+        assignment = _own_everything(member, homes)
+        fence(client, settings, range(1, homes))
+        writer = stack.enter_context(closing(client.writer(transactional_id(settings, 0))))
+        current = _current_notes(client, cluster, config, homes, force)
+        offsets, skipped = _positions(cluster, config, counts, notes, None if rewind else current)
+        retried = (notes if rewind else current).get("retried", notes.get("retried", {}))
+        ends = cluster.end_offsets(partitions_of(topic, counts))
+
+        parts: list[Cells] = [{} for _ in range(homes)]
+        for name in cells.keys() - {SHARED}:
+            parts[partition_for(name, homes)][name] = cells[name]
+        writer.begin()
+        for home, part in enumerate(parts):
+            lanes = {k: v for k, v in retried.items() if int(k.split("/")[0]) % homes == home}
+            kept = {"retried": lanes, "offsets": {name: {} for name, _ in offsets}}
+            note_offsets(
+                kept, {each: at for each, at in offsets.items() if each[1] % homes == home}
+            )
+            part[SHARED] = shared_cells(read, kept)
+            for key, value in StateLog(homes, ends[topic, home]).snapshot(part, clock()):
+                writer.send(topic, home, key, value)
+        writer.commit(offsets | writer.flush(), assignment)
+    return Imported(len(cells.keys() - {SHARED}), skipped)
+
+
+def _merged_notes(parts: list[Cells]) -> tuple[int, dict[str, Any]]:
+    states = [shared_state(part) for part in parts if part]
+    merged: dict[str, Any] = {}
+    for _, notes in states:
+        note_offsets(merged, offsets_in(notes))
+        merged.setdefault("retried", {}).update(notes.get("retried", {}))
+    # A partition with no experiment has no reason to save its time.
+    times = [shared_state(part)[0] for part in parts if len(part) > 1]
+    return min(times, default=0), merged
+
+
+def _in_transit(client: Client, cluster: Cluster, topic: str, notes: dict[str, Any]) -> bool:
+    """Whether events have been forwarded and not yet applied."""
+    starts = {each: at for each, at in offsets_in(notes).items() if each[0] == topic}
+    firsts, ends = cluster.first_offsets(starts), cluster.end_offsets(starts)
+    for record in read_between(client, {p: max(at, firsts[p]) for p, at in starts.items()}, ends):
+        try:
+            if forwarding.unpack(record.source.value or b"").sources:
+                return True
+        except Damaged:
+            continue
+    return False
+
+
+def _own_everything(member: Member, homes: int) -> Assignment:
+    deadline = time.monotonic() + _JOIN_SECONDS
+    while (assignment := member.poll()) is None:
+        if time.monotonic() > deadline:
+            raise BrokerFault(f"could not join the consumer group in {_JOIN_SECONDS} s")
+    if len(assignment.partitions) < homes:
+        raise ConfigError("agents are running in this consumer group; stop them first")
+    return assignment
+
+
+def _current_notes(
+    client: Client, cluster: Cluster, config: Config, homes: int, force: bool
+) -> dict[str, Any]:
+    """The notes of what is about to be replaced, as far as it can be read."""
+    recovery = Recovery(client, cluster, config.kafka, homes)
+    parts = []
+    for home in range(homes):
+        try:
+            parts.append(recovery.restore([home], any_layout=True)[home].cells)
+        except StateError:
+            if not force:
+                raise
+    if any(len(part) > 1 for part in parts) and not force:
+        raise ConfigError(
+            f"topic {config.kafka.names.snapshots} holds state already; --force replaces it"
+        )
+    return _merged_notes(parts)[1]
+
+
+def _positions(
+    cluster: Cluster,
+    config: Config,
+    counts: Mapping[str, int],
+    notes: dict[str, Any],
+    current: dict[str, Any] | None,
+) -> tuple[dict[Partition, int], int]:
+    """Where reading goes on, and how far that is past the snapshot. No `current` rewinds."""
+    rekeyed = partitions_of(config.kafka.names.rekeyed, counts)
+    inputs = [each for topic in config.input_topics for each in partitions_of(topic, counts)]
+    ends = cluster.end_offsets(rekeyed + inputs)
+    # An offset past the end was taken on another cluster.
+    taken = {p: at for p, at in offsets_in(notes).items() if p in inputs and at <= ends[p]}
+    offsets = taken | {each: ends[each] for each in rekeyed}
+    if current is not None:
+        offsets |= cluster.group_offsets(config.kafka.group, rekeyed + inputs)
+        offsets |= {each: at for each, at in offsets_in(current).items() if each in ends}
+    return offsets, sum(max(offsets[each] - at, 0) for each, at in taken.items())

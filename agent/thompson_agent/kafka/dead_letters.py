@@ -1,0 +1,101 @@
+"""Dead letters on their topic: writing them, listing them, and sending them again."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from typing import NamedTuple
+
+from thompson_agent import limits
+from thompson_agent.config.root import Config
+from thompson_agent.engine.engine import shared_state
+from thompson_agent.events.types import DeadLetter, Source
+from thompson_agent.kafka import forwarding
+from thompson_agent.kafka.client import Headers, Record, connect
+from thompson_agent.kafka.reading import read_between
+from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
+
+_MESSAGE_LENGTH = 2000
+_FLUSH_EVERY = 1000
+
+
+class Letter(NamedTuple):
+    """A dead letter as it was read back."""
+
+    source: Source
+    """The refused bytes, and where they first came from."""
+    reason: str
+    message: str
+    whole: bool
+    """False if it was cut short, or no agent wrote it. It cannot be retried then."""
+    partition: int
+    offset: int
+    retried: bool
+
+    @property
+    def lane(self) -> str:
+        """Letters are retried in order within a lane, so one offset says which have been."""
+        return f"{self.partition}/{self.reason}"
+
+
+def encode(letter: DeadLetter) -> tuple[bytes, Headers]:
+    value, topic, partition, offset, timestamp = letter.source
+    value = value or b""
+    fields = {
+        "reason": letter.reason,
+        "message": letter.message[:_MESSAGE_LENGTH],
+        "topic": topic,
+        "partition": partition,
+        "offset": offset,
+        "timestamp": timestamp,
+    }
+    if len(value) > limits.RECORD_BYTES:
+        fields["truncated"] = len(value)
+    headers = [(key, str(each).encode(errors="replace")) for key, each in fields.items()]
+    return value[: limits.RECORD_BYTES], headers
+
+
+def read_letters(config: Config) -> Iterator[Letter]:
+    """Every dead letter that the topic holds, each partition's in order."""
+    client, topic = connect(config.kafka), config.kafka.names.dead_letters
+    with closing(client.cluster()) as cluster:
+        counts = partition_counts(cluster, config)
+        partitions = partitions_of(topic, counts)
+        firsts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
+        retried: dict[str, int] = {}
+        for stored in read_homes(client, cluster, config).values():
+            retried |= shared_state(stored.cells)[1].get("retried", {})
+    for record in read_between(client, firsts, ends):
+        letter = _decode(record)
+        yield letter._replace(retried=letter.offset < retried.get(letter.lane, 0))
+
+
+def send_again(config: Config, letters: Iterator[Letter]) -> int:
+    """Hands the letters to the agents, which take each only once. Returns how many were sent."""
+    client, rekeyed = connect(config.kafka), config.kafka.names.rekeyed
+    with closing(client.cluster()) as cluster:
+        homes = partition_counts(cluster, config)[rekeyed]
+    sent = 0
+    with closing(client.writer()) as writer:
+        for sent, letter in enumerate(letters, 1):
+            parcel = forwarding.Parcel([letter.source], retry=(letter.lane, letter.offset))
+            writer.send(rekeyed, letter.partition % homes, None, forwarding.pack(parcel))
+            if not sent % _FLUSH_EVERY:
+                writer.flush()
+        writer.flush()
+    return sent
+
+
+def outlived_lanes(retried: Mapping[str, int], ends: Mapping[int, int]) -> list[str]:
+    """Lanes whose offset is past the end of the topic, which must have been made anew."""
+    return [lane for lane, at in retried.items() if at > ends.get(int(lane.split("/")[0]), 0)]
+
+
+def _decode(record: Record) -> Letter:
+    here = record.source
+    fields = {key: (value or b"").decode(errors="replace") for key, value in record.headers}
+    try:
+        numbers = (int(fields[key]) for key in ("partition", "offset", "timestamp"))
+        source, whole = Source(here.value, fields["topic"], *numbers), "truncated" not in fields
+    except (KeyError, ValueError):
+        source, whole = here, False
+    reason, message = fields.get("reason", ""), fields.get("message", "")
+    return Letter(source, reason, message, whole, here.partition, here.offset, False)

@@ -1,0 +1,23 @@
+"""Transactional ids. An agent writes under that of the lowest home partition that it owns.
+
+Safety rests on the group, which refuses the offsets of an old owner. Taking an id as well ends
+whatever transaction its last holder left open, so that nobody has to wait for it to time out.
+"""
+
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.kafka.client import Client
+
+
+def transactional_id(settings: KafkaSettings, home: int) -> str:
+    return f"{settings.group}-{home}"
+
+
+def fence(client: Client, settings: KafkaSettings, homes: Collection[int]) -> None:
+    def take(home: int) -> None:
+        client.writer(transactional_id(settings, home)).close()
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(take, homes))

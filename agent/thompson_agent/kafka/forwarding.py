@@ -1,0 +1,60 @@
+"""Parcels on the rekeyed topic: events for their owner, retried dead letters, and progress."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import orjson
+
+from thompson_agent import limits
+from thompson_agent.events.types import Source
+from thompson_agent.snapshots.format import Damaged, seal, unseal
+
+_ORIGIN_BYTES = 80
+"""The most that a source adds to a parcel, beside its value and its topic's name."""
+
+
+class Parcel(NamedTuple):
+    sources: list[Source]
+    progress: tuple[list[int], int] | None = None
+    """Home partitions, and the time up to which their input has been read and passed on."""
+    retry: tuple[str, int] | None = None
+    """The lane and offset of the dead letter that the one source came from."""
+
+
+def pack(parcel: Parcel) -> bytes:
+    values = [source.value or b"" for source in parcel.sources]
+    origins = [(len(source.value or b""), *source[1:]) for source in parcel.sources]
+    return seal(b"".join([orjson.dumps((origins, parcel.progress, parcel.retry)), b"\n", *values]))
+
+
+def unpack(record: bytes) -> Parcel:
+    """Raises `Damaged` for what no agent wrote."""
+    header, _, values = bytes(unseal(record)).partition(b"\n")
+    try:
+        origins, progress, retry = orjson.loads(header)
+    except ValueError as error:
+        raise Damaged("it is not a parcel") from error
+    sources, at = [], 0
+    for size, *origin in origins:
+        sources.append(Source(values[at : at + size], *origin))
+        at += size
+    return Parcel(sources, progress, retry)
+
+
+def in_parcels(sources: Iterable[Source]) -> Iterator[bytes]:
+    """The sources in order, in as few records as will hold them."""
+    batch: list[Source] = []
+    room = limits.RECORD_BYTES
+    for source in sources:
+        size = len(source.value or b"") + len(source.topic) + _ORIGIN_BYTES
+        if size > room and batch:
+            yield pack(Parcel(batch))
+            batch, room = [], limits.RECORD_BYTES
+        batch.append(source)
+        room -= size
+    if batch:
+        yield pack(Parcel(batch))
+
+
+def progress_parcel(homes: Sequence[int], read: int) -> bytes:
+    return pack(Parcel([], progress=(list(homes), read)))

@@ -1,0 +1,67 @@
+"""An operator's orders. They are ordinary input events, so they commit like any other."""
+
+import time
+import uuid
+from contextlib import closing
+
+import orjson
+
+from thompson_agent.config.root import Config
+from thompson_agent.errors import InputError
+from thompson_agent.events.decoder import Decoder
+from thompson_agent.events.types import DeadLetter, Source
+from thompson_agent.kafka.client import Cluster, Partition, Record, connect
+from thompson_agent.kafka.reading import read_between
+from thompson_agent.kafka.stored import partition_counts, partitions_of
+from thompson_agent.kafka.topics import partition_for
+
+
+def give_order(config: Config, experiment: str, fields: dict[str, object], wait: float) -> bool:
+    """Sends the event. Returns whether an agent has applied it within `wait` seconds.
+
+    Raises `InputError` with the reason if it is refused.
+    """
+    names, group, event_id = config.kafka.names, config.kafka.group, uuid.uuid4().hex
+    value = orjson.dumps(fields | {"experiment": experiment, "event_id": event_id})
+    refused: list[DeadLetter] = []
+    Decoder(config).decode(Source(value, names.requests, 0, 0, 0), [], refused)
+    if refused:
+        raise InputError(refused[0].message)
+
+    client = connect(config.kafka)
+    with closing(client.cluster()) as cluster:
+        counts = partition_counts(cluster, config)
+        home = partition_for(experiment, counts[names.snapshots])
+        place, rekeyed = (names.requests, home % counts[names.requests]), (names.rekeyed, home)
+        letters = partitions_of(names.dead_letters, counts)
+        starts = cluster.end_offsets([rekeyed, *letters]) if wait else {}
+
+        def find(partitions: list[Partition]) -> Record | None:
+            ends = cluster.end_offsets(partitions)
+            records = read_between(client, {each: starts[each] for each in partitions}, ends)
+            return next((r for r in records if event_id.encode() in (r.source.value or b"")), None)
+
+        with closing(client.writer()) as writer:
+            writer.send(*place, experiment.encode(), value)
+            end = writer.flush()[place]
+        deadline = time.monotonic() + wait
+        if not wait or not _await_offset(cluster, group, place, end, deadline):
+            return False
+        parcel = find([rekeyed]) if place[1] != home else None
+        if parcel and not _await_offset(
+            cluster, group, rekeyed, parcel.source.offset + 1, deadline
+        ):
+            return False
+        if letter := find(letters):
+            raise InputError(dict(letter.headers)["message"].decode())
+    return True
+
+
+def _await_offset(
+    cluster: Cluster, group: str, place: Partition, end: int, deadline: float
+) -> bool:
+    while cluster.group_offsets(group, [place]).get(place, 0) < end:
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True

@@ -1,0 +1,68 @@
+"""One transaction: everything that a step puts out, committed together or not at all."""
+
+from collections.abc import Iterable, Mapping
+
+import orjson
+
+from thompson_agent.config.kafka import Topics
+from thompson_agent.events.types import Allocation, DeadLetter, allocation_key
+from thompson_agent.kafka import dead_letters
+from thompson_agent.kafka.client import Assignment, Partition, Writer
+from thompson_agent.kafka.routing import Partitions
+from thompson_agent.kafka.shard import Shard
+
+
+class Outbox:
+    """The first thing that is put in begins the transaction."""
+
+    def __init__(
+        self, writer: Writer, assignment: Assignment, names: Topics, counts: Mapping[str, int]
+    ) -> None:
+        self._writer, self._assignment, self._names = writer, assignment, names
+        self._decisions = Partitions(counts[names.decisions])
+        self._allocations = Partitions(counts[names.allocations])
+        self._dead_letter_partitions = counts[names.dead_letters]
+        self.is_open = False
+        self._saving: list[Shard] = []
+
+    def decisions(self, experiment: str, values: list[bytes]) -> None:
+        partition = self._decisions[experiment]
+        self._open().send_many(self._names.decisions, partition, experiment.encode(), values)
+
+    def allocation(self, allocation: Allocation) -> None:
+        key = allocation_key(allocation["experiment"], allocation["segment"])
+        value = orjson.dumps(allocation) if allocation["probabilities"] else None
+        self._open().send(self._names.allocations, self._allocations[key.decode()], key, value)
+
+    def dead_letter(self, letter: DeadLetter) -> None:
+        partition = letter.source.partition % self._dead_letter_partitions
+        self._open().send(self._names.dead_letters, partition, None, *dead_letters.encode(letter))
+
+    def parcels(self, home: int, values: Iterable[bytes]) -> None:
+        for value in values:
+            self._open().send(self._names.rekeyed, home, None, value)
+
+    def state(self, shard: Shard, records: Iterable[tuple[bytes, bytes]]) -> None:
+        self._saving.append(shard)
+        for key, value in records:
+            self._open().send(self._names.snapshots, shard.home, key, value)
+
+    def commit(self, offsets: Mapping[Partition, int]) -> None:
+        """`offsets` must not be empty: it is through them that the group fences an old owner.
+
+        The records are written before the offsets. So if the group accepts those, the next owner
+        finds this transaction in the log, and waits for its outcome.
+        """
+        ends, offsets = self._writer.flush(), dict(offsets)
+        for shard in self._saving:
+            place = self._names.snapshots, shard.home
+            shard.written(ends[place])
+            offsets[place] = shard.log.vouched_end
+        self._writer.commit(offsets, self._assignment)
+        self.is_open, self._saving = False, []
+
+    def _open(self) -> Writer:
+        if not self.is_open:
+            self._writer.begin()
+            self.is_open = True
+        return self._writer

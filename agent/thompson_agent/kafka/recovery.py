@@ -1,0 +1,122 @@
+"""Reading the state of home partitions back from the snapshots topic."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+from thompson_agent import logs
+from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.errors import StateError
+from thompson_agent.kafka.client import Client, Cluster
+from thompson_agent.kafka.reading import read_between
+from thompson_agent.snapshots.cells import Cells
+from thompson_agent.snapshots.format import Damaged
+from thompson_agent.snapshots.log import StateLog, Stretch
+
+_TAIL = 16
+
+
+class Stored(NamedTuple):
+    cells: Cells
+    log: StateLog
+
+
+class Recovery:
+    """Reads only the newest generation, so that it takes as long as the state is large."""
+
+    def __init__(
+        self,
+        client: Client,
+        cluster: Cluster,
+        settings: KafkaSettings,
+        homes: int,
+        heartbeat: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._client, self._cluster, self._heartbeat = client, cluster, heartbeat
+        self._group, self._homes = settings.group, homes
+        self._topic, self._rekeyed = settings.names.snapshots, settings.names.rekeyed
+
+    def restore(self, wanted: Collection[int], any_layout: bool = False) -> dict[int, Stored]:
+        """Raises `StateError` unless every partition's state is exact, or was never written."""
+        topic, cluster = self._topic, self._cluster
+        # The group's offsets first: the log can only have grown since.
+        witnesses = [(each, home) for each in (topic, self._rekeyed) for home in wanted]
+        vouched = cluster.group_offsets(self._group, witnesses)
+        places = [(topic, home) for home in {0, *wanted}]
+        self._ends = {home: end for (_, home), end in cluster.end_offsets(places).items()}
+        self._firsts = {home: at for (_, home), at in cluster.first_offsets(places).items()}
+        stretches = self._tails(wanted)
+        if not any_layout:
+            # An empty partition may be one that was added. The first knows.
+            unsure = 0 not in wanted and any(not each.newest for each in stretches.values())
+            self._check_layout([*stretches.values(), *self._tails([0] if unsure else []).values()])
+        stretches |= self._read({h: s.newest.base for h, s in stretches.items() if s.newest})
+
+        restored = {}
+        for home, stretch in stretches.items():
+            vouched_end = vouched.get((topic, home))
+            ever_written = vouched_end or (self._rekeyed, home) in vouched or self._firsts[home]
+            if not (stretch.frames or stretch.faults or ever_written):
+                restored[home] = Stored({}, StateLog(self._homes, self._ends[home]))
+                continue
+            try:
+                restored[home] = self._recover(home, stretch, vouched_end)
+            except Damaged as error:
+                raise StateError(
+                    f"the state in partition {home} of {topic} is lost or damaged: {error}. "
+                    "Restore it with `snapshot import --force`, or start afresh under another "
+                    "topic_prefix"
+                ) from error
+            except StateError as error:
+                raise StateError(f"partition {home} of {topic}: {error}") from error
+        return restored
+
+    def _recover(self, home: int, stretch: Stretch, vouched_end: int | None) -> Stored:
+        try:
+            stored = Stored(*StateLog.recover(stretch, vouched_end))
+        except Damaged:
+            if stretch.newest is None or stretch.newest.earlier_base < 0:
+                raise
+            stretch = self._read({home: stretch.newest.earlier_base})[home]
+            stored = Stored(*StateLog.recover(stretch, vouched_end))
+        else:
+            if not stretch.faults:
+                return stored
+        logs.warning(
+            "state_damaged",
+            f"partition {home} of {self._topic} has damaged or missing records; "
+            "the sound ones hold all of the state",
+            partition=home,
+        )
+        return stored
+
+    def _tails(self, homes: Collection[int]) -> dict[int, Stretch]:
+        """For each partition, enough of its end to hold a sound record, or all of it."""
+        tails: dict[int, Stretch] = {}
+        length = _TAIL
+        while homes:
+            tails |= self._read({home: self._ends[home] - length for home in homes})
+            longer = [home for home in homes if self._ends[home] - length > self._firsts[home]]
+            homes = [home for home in longer if not tails[home].frames]
+            length *= 16
+        return tails
+
+    def _read(self, starts: Mapping[int, int]) -> dict[int, Stretch]:
+        topic = self._topic
+        records: dict[int, list[tuple[int, bytes | None]]] = {home: [] for home in starts}
+        for source, _, _ in read_between(
+            self._client,
+            {(topic, home): max(start, self._firsts[home]) for home, start in starts.items()},
+            {(topic, home): self._ends[home] for home in starts},
+            self._heartbeat,
+        ):
+            records[source.partition].append((source.offset, source.value))
+        return {home: Stretch(found, self._ends[home]) for home, found in records.items()}
+
+    def _check_layout(self, tails: Collection[Stretch]) -> None:
+        for tail in tails:
+            if tail.newest and tail.newest.homes != self._homes:
+                raise StateError(
+                    f"topic {self._topic} has {self._homes} partitions, and its state was spread "
+                    f"over {tail.newest.homes}. Spread it anew: `snapshot export FILE`, then "
+                    "`snapshot import --force FILE`"
+                )

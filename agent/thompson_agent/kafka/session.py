@@ -1,0 +1,190 @@
+"""One set of clients, from connecting to the first fault: membership and the shards it brings."""
+
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+from thompson_agent import logs
+from thompson_agent.config.root import Config
+from thompson_agent.engine.chunk import SKEW
+from thompson_agent.engine.policies import Pacer
+from thompson_agent.kafka.client import Assignment, Client, Writer
+from thompson_agent.kafka.dead_letters import outlived_lanes
+from thompson_agent.kafka.fencing import fence, transactional_id
+from thompson_agent.kafka.intake import Intake
+from thompson_agent.kafka.outbox import Outbox
+from thompson_agent.kafka.recovery import Recovery
+from thompson_agent.kafka.shard import Shard
+from thompson_agent.kafka.stored import partitions_of
+from thompson_agent.kafka.topics import ensure_topics
+from thompson_agent.kafka.worker import Every, Worker, clock
+from thompson_agent.monitoring.monitor import Monitor
+
+_SPARE_WAIT = 0.2
+
+
+class _Interrupted(Exception):
+    """The group has moved on, or the agent is stopping, in the middle of a restore."""
+
+
+class Session:
+    def __init__(
+        self, client: Client, config: Config, monitor: Monitor, stopping: Callable[[], bool]
+    ) -> None:
+        self._client, self._config = client, config
+        self._monitor, self._stopping = monitor, stopping
+        self._shards: dict[int, Shard] = {}
+        self._assignment: Assignment | None = None
+        self._worker: Worker | None = None
+        self._writer: tuple[int, Writer] | None = None
+        self._intake: Intake | None = None
+        self._pacer = Pacer()
+        self._recount = Every(5)
+        self.is_ready = False
+        with ExitStack() as stack:
+            self._cluster = stack.enter_context(closing(client.cluster()))
+            self._counts = ensure_topics(self._cluster, config)
+            self._member = client.member(config.kafka.group, config.kafka.names.snapshots)
+            stack.pop_all()
+        self._homes = self._counts[config.kafka.names.snapshots]
+
+    def step(self) -> None:
+        assignment = self._member.poll()
+        if assignment is None:
+            if not self.is_ready:
+                self._monitor.ready("joining the consumer group")
+            return
+        if assignment is not self._assignment:
+            try:
+                self._take_up(assignment)
+            except _Interrupted:
+                return
+        if self._recount.due():
+            self._follow_partitions()
+        if self._worker:
+            self._worker.step()
+        else:
+            time.sleep(_SPARE_WAIT)
+        if not self.is_ready:
+            self.is_ready = True
+            self._monitor.ready(None)
+
+    def reconfigure(self, config: Config) -> None:
+        """Raises `ConfigError`, with nothing changed, if the config cannot be taken up."""
+        counts = ensure_topics(self._cluster, config)
+        for shard in self._shards.values():
+            shard.engine.check(config)
+        for shard in self._shards.values():
+            shard.engine.configure(config)
+        self._config, self._counts = config, self._counts | counts
+        self._start_work()
+
+    def close(self) -> None:
+        """The writer first: leaving the group tells the others to take over."""
+        self._monitor.publish({})
+        self._monitor.lag({})
+        self._monitor.snapshots({})
+        self._close_writer()
+        parts = [self._member, self._cluster, *filter(None, [self._intake])]
+        with ThreadPoolExecutor(len(parts)) as pool:
+            for part in parts:
+                pool.submit(part.close)
+
+    def _take_up(self, assignment: Assignment) -> None:
+        started, settings = time.monotonic(), self._config.kafka
+        self._assignment = self._worker = None
+        self._monitor.rebalanced()
+        self._follow_partitions()
+        homes = sorted(home for home in assignment.partitions if home < self._homes)
+        self._keep_untouched(homes)
+        if gained := [home for home in homes if home not in self._shards]:
+            self.is_ready = False
+            self._monitor.ready("restoring state")
+        if self._writer and (self._writer[0] in gained or [self._writer[0]] != homes[:1]):
+            self._close_writer()
+        fence(self._client, settings, [home for home in gained if home != homes[0]])
+        if homes and not self._writer:
+            self._writer = homes[0], self._client.writer(transactional_id(settings, homes[0]))
+        if gained:
+            self._restore(gained, assignment)
+            self._monitor.restored(time.monotonic() - started)
+        self._assignment = assignment
+        self._start_work()
+        logs.info(
+            "assigned",
+            f"owns home partitions {homes} of {self._homes}",
+            partitions=homes,
+            restored=gained,
+            seconds=round(time.monotonic() - started, 3),
+        )
+
+    def _keep_untouched(self, homes: Collection[int]) -> None:
+        """A shard stays in memory if it is still ours and nobody has written to it meanwhile."""
+        topic = self._config.kafka.names.snapshots
+        kept = [(topic, home) for home in homes if home in self._shards]
+        ends = self._cluster.end_offsets(kept) if kept else {}
+        self._shards = {
+            home: self._shards[home]
+            for (_, home), end in ends.items()
+            if end <= self._shards[home].quiet_end
+        }
+        views = (shard.engine.views() for shard in self._shards.values())
+        self._monitor.publish({name: view for each in views for name, view in each.items()})
+
+    def _restore(self, homes: list[int], assignment: Assignment) -> None:
+        def heartbeat() -> None:
+            self._monitor.beat()
+            if self._stopping() or self._member.poll() is not assignment:
+                raise _Interrupted
+
+        settings = self._config.kafka
+        recovery = Recovery(self._client, self._cluster, settings, self._homes, heartbeat)
+        restored = recovery.restore(homes)
+        for home in homes:
+            shard = Shard(home, self._homes, restored.pop(home), self._config, self._pacer)
+            self._forget_outlived_retries(shard)
+            self._shards[home] = shard
+            self._monitor.beat()
+            if (ahead := shard.engine.read - clock()) > SKEW:
+                message = f"the state of partition {home} is dated {ahead // 1000} s ahead"
+                logs.warning("state_ahead", f"{message}; no window closes until then")
+
+    def _forget_outlived_retries(self, shard: Shard) -> None:
+        if shard.retried:
+            topic = self._config.kafka.names.dead_letters
+            ends = self._cluster.end_offsets(partitions_of(topic, self._counts))
+            for lane in outlived_lanes(shard.retried, {n: end for (_, n), end in ends.items()}):
+                del shard.retried[lane]
+                shard.unsaved = True
+
+    def _start_work(self) -> None:
+        if self._intake:
+            self._intake.close()
+        self._intake = self._worker = None
+        if not (self._writer and self._assignment):
+            self._monitor.lag({})
+            self._monitor.snapshots({})
+            return
+        config, counts, shards, monitor = self._config, self._counts, self._shards, self._monitor
+        with ExitStack() as stack:
+            reader = stack.enter_context(closing(self._client.reader()))
+            self._intake = Intake(reader, self._cluster, config, counts, shards, monitor)
+            stack.pop_all()
+        outbox = Outbox(self._writer[1], self._assignment, config.kafka.names, counts)
+        self._worker = Worker(config, self._homes, shards, self._intake, outbox, monitor)
+
+    def _follow_partitions(self) -> None:
+        """Input and output topics may grow. The number of homes stays what it was."""
+        names = self._config.kafka.names
+        growing = self._counts.keys() - {names.snapshots, names.rekeyed}
+        counts = self._cluster.partition_counts(growing)
+        if grown := {topic: n for topic, n in counts.items() if n > self._counts[topic]}:
+            logs.info("partitions_added", f"partition counts are now {grown}", counts=grown)
+            self._counts |= grown
+            self._start_work()
+
+    def _close_writer(self) -> None:
+        if self._writer:
+            self._writer[1].close()
+        self._writer = None

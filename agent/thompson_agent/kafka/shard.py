@@ -1,0 +1,63 @@
+"""One home partition: its experiments, its log, and how far its share of the input is read.
+
+Partition i of every input topic is read by the owner of home partition i mod the count.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from thompson_agent.config.root import Config
+from thompson_agent.engine.engine import Engine
+from thompson_agent.engine.policies import Pacer
+from thompson_agent.kafka.client import Partition
+from thompson_agent.kafka.recovery import Stored
+from thompson_agent.kafka.topics import partition_for
+
+
+def offsets_in(notes: Mapping[str, Any]) -> dict[Partition, int]:
+    stored: dict[str, dict[str, int]] = notes.get("offsets", {})
+    return {(topic, int(n)): at for topic, each in stored.items() for n, at in each.items()}
+
+
+def note_offsets(notes: dict[str, Any], offsets: Mapping[Partition, int]) -> None:
+    for (topic, partition), offset in offsets.items():
+        notes.setdefault("offsets", {}).setdefault(topic, {})[str(partition)] = offset
+
+
+class Shard:
+    def __init__(self, home: int, homes: int, stored: Stored, config: Config, pacer: Pacer) -> None:
+        self.home, self.log = home, stored.log
+        self.engine = Engine(
+            config,
+            stored.cells,
+            os.urandom(16),
+            owns=lambda name: partition_for(name, homes) == home,
+            pacer=pacer,
+        )
+        self.offsets = offsets_in(self.engine.notes)
+        """As last written."""
+        self.topics: dict[str, object] = self.engine.notes.setdefault("offsets", {})
+        """The input topics that it has seen, even if none of their partitions fell to it."""
+        self.retried: dict[str, int] = self.engine.notes.setdefault("retried", {})
+        """For each lane of dead letters, the offset after the last one that was retried."""
+        self.progress: dict[int, int] = {}
+        """How far other homes say that they have read their input."""
+        self.unsaved = stored.log.is_new
+        """Something beside the engine's experiments must be written."""
+        self.saved_at = 0
+        self.quiet_end = stored.log.end
+        """Where the partition ends unless another agent has written to it."""
+
+    def save(self, offsets: Mapping[Partition, int], now: int) -> list[tuple[bytes, bytes]]:
+        """The records that bring the log up to date, with the input read up to these offsets."""
+        self.offsets |= offsets
+        note_offsets(self.engine.notes, offsets)
+        self.unsaved, self.saved_at = False, now
+        if self.log.is_new:
+            return self.log.snapshot(self.engine.dump(), now)
+        return self.log.delta(self.engine.changes(), now)
+
+    def written(self, end: int) -> None:
+        self.log.written(end)
+        self.quiet_end = end + 1  # The transaction's marker.

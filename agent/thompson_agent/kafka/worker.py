@@ -1,0 +1,181 @@
+"""The main loop's step, for one assignment: read, apply, decide, commit, snapshot, report."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from thompson_agent import logs
+from thompson_agent.config.root import Config
+from thompson_agent.engine.chunk import SKEW
+from thompson_agent.engine.outputs import Outputs
+from thompson_agent.engine.tally import UNKNOWN_TYPE, Outcome, Tally
+from thompson_agent.events.types import DeadLetter
+from thompson_agent.kafka import forwarding
+from thompson_agent.kafka.client import Partition
+from thompson_agent.kafka.intake import Intake
+from thompson_agent.kafka.outbox import Outbox
+from thompson_agent.kafka.routing import Batch, Router
+from thompson_agent.kafka.shard import Shard
+from thompson_agent.monitoring.monitor import Monitor
+
+_IDLE_WAIT = 0.2
+_MOST_QUEUED = 100_000
+"""Past this many waiting requests, the input waits too."""
+_SAVE_IDLE_EVERY = 60_000
+"""Offsets that only progress parcels have moved are saved this often, ahead of retention."""
+
+
+def clock() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class Every:
+    """True at first, and then at most once a period."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._next = 0.0
+
+    def due(self) -> bool:
+        if (now := time.monotonic()) < self._next:
+            return False
+        self._next = now + self._seconds
+        return True
+
+    def rest(self, seconds: float) -> None:
+        self._next = max(self._next, time.monotonic() + seconds)
+
+
+class Worker:
+    """Between two steps, memory holds what is committed and no more."""
+
+    def __init__(
+        self,
+        config: Config,
+        homes: int,
+        shards: Mapping[int, Shard],
+        intake: Intake,
+        outbox: Outbox,
+        monitor: Monitor,
+    ) -> None:
+        self._shards, self._intake, self._outbox, self._monitor = shards, intake, outbox, monitor
+        self._snapshot_interval = config.kafka.snapshot_interval
+        self._router = Router(config, homes, shards)
+        self._others = [home for home in range(homes) if home not in shards]
+        self._probe, self._advance, self._announce = Every(1), Every(0.25), Every(1)
+        self._publish, self._complain = Every(0.25), Every(10)
+        self._unpublished = True
+
+    def step(self) -> None:
+        engines = [shard.engine for shard in self._shards.values()]
+        if self._probe.due():
+            self._intake.probe(clock(), any(engine.crowded for engine in engines))
+        sources = []
+        if sum(engine.queued for engine in engines) < _MOST_QUEUED:
+            sources = self._intake.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
+        now = clock()
+        batch = self._router.route(sources)
+        outputs = self._work(batch, now)
+        self._commit(batch, outputs, now)
+        self._snapshot(now)
+        if self._unpublished and self._publish.due():
+            self.publish()
+
+    def publish(self) -> None:
+        started, self._unpublished = time.monotonic(), False
+        shards = self._shards.values()
+        self._monitor.publish({k: v for shard in shards for k, v in shard.engine.views().items()})
+        logged = {shard.home: shard.log for shard in shards}
+        self._monitor.snapshots(
+            {
+                h: (log.snapshot_time / 1000, log.snapshot_bytes, log.changed)
+                for h, log in logged.items()
+            }
+        )
+        # Copying a thousand busy experiments is dear, so it gets a twentieth of the time.
+        self._publish.rest(min(20 * (time.monotonic() - started), 5))
+
+    def _work(self, batch: Batch, now: int) -> list[Outputs]:
+        advance, read = self._advance.due(), self._intake.read_to(now)
+        for home, shard in self._shards.items():
+            shard.engine.apply(batch.events.pop(home, ()), now, now + SKEW)
+            if advance:
+                theirs = (shard.progress.get(other, 0) for other in self._others)
+                shard.engine.advance(now, min([read, now, *theirs]))
+            shard.engine.settle(now)
+        return [shard.engine.take_outputs() for shard in self._shards.values()]
+
+    def _commit(self, batch: Batch, outputs: list[Outputs], now: int) -> None:
+        """What is left of the batch belongs to other agents."""
+        outbox, started = self._outbox, time.monotonic()
+        letters = batch.refused + [letter for each in outputs for letter in each.dead_letters]
+        for each in outputs:
+            for experiment, decisions in each.decisions.items():
+                outbox.decisions(experiment, decisions)
+            for allocation in each.allocations:
+                outbox.allocation(allocation)
+        for letter in letters:
+            outbox.dead_letter(letter)
+        for home, events in batch.events.items():
+            outbox.parcels(home, forwarding.in_parcels(event.source for event in events))
+        if self._others and self._announce.due() and (read := self._intake.read_to(now)):
+            for home in self._others:
+                outbox.parcels(home, [forwarding.progress_parcel(list(self._shards), read)])
+        offsets: dict[Partition, int] = {}
+        for shard in self._shards.values():
+            share = {each: self._intake.positions[each] for each in self._intake.shares[shard.home]}
+            if self._must_save(shard, share, now) or (batch.skipped and share != shard.offsets):
+                outbox.state(shard, shard.save(share, now))
+                offsets |= share
+        if outbox.is_open:
+            outbox.commit(offsets or self._token_offsets())
+        if offsets:
+            self._report(batch, outputs, letters, time.monotonic() - started)
+
+    def _must_save(self, shard: Shard, share: Mapping[Partition, int], now: int) -> bool:
+        rekeyed_moved, *input_moved = (at != shard.offsets.get(each) for each, at in share.items())
+        overdue = rekeyed_moved and now - shard.saved_at > _SAVE_IDLE_EVERY
+        return shard.unsaved or shard.engine.changed or any(input_moved) or overdue
+
+    def _token_offsets(self) -> dict[Partition, int]:
+        """An offset that stands already, for a transaction that has read nothing."""
+        home, (rekeyed, *_) = next(iter(self._intake.shares.items()))
+        return {rekeyed: self._shards[home].offsets[rekeyed]}
+
+    def _snapshot(self, now: int) -> None:
+        """At most one a step, so that the input never waits for more than one."""
+        for shard in self._shards.values():
+            if shard.log.wants_snapshot(now, self._snapshot_interval):
+                self._outbox.state(shard, shard.log.snapshot(shard.engine.dump(), now))
+                self._outbox.commit({})
+                self._unpublished = True
+                size = shard.log.snapshot_bytes
+                message = f"wrote a snapshot of partition {shard.home}: {size} bytes"
+                logs.debug("snapshot", message, partition=shard.home, bytes=size)
+                return
+
+    def _report(
+        self, batch: Batch, outputs: list[Outputs], letters: list[DeadLetter], seconds: float
+    ) -> None:
+        self._unpublished = True
+        tally: Tally = Counter()
+        tally[UNKNOWN_TYPE, Outcome.REFUSED] = len(batch.refused)
+        tally[UNKNOWN_TYPE, Outcome.SKIPPED] = batch.skipped
+        for each in outputs:
+            tally.update(each.tally)
+        forwarded = sum(map(len, batch.events.values()))
+        self._monitor.committed(seconds, tally, Counter(each.reason for each in letters), forwarded)
+        if asked_at := [time for each in outputs for time in each.asked_at]:
+            self._monitor.answered(np.maximum(clock() - np.array(asked_at), 0) / 1000)
+        if letters and self._complain.due():
+            (_, topic, partition, offset, _), reason, message = letters[0]
+            logs.warning(
+                "dead_letter",
+                f"refused an event ({reason}): {message}. `dead-letters list` shows all",
+                reason=reason,
+                topic=topic,
+                partition=partition,
+                offset=offset,
+            )

@@ -1,0 +1,51 @@
+"""Structured logs on standard error."""
+
+import logging
+from datetime import UTC, datetime
+
+import orjson
+
+from thompson_agent.config.root import LogSettings
+
+_logger = logging.getLogger("thompson_agent")
+
+
+def info(event: str, message: str, **fields: object) -> None:
+    _logger.info(message, extra={"fields": {"event": event, **fields}})
+
+
+def warning(event: str, message: str, **fields: object) -> None:
+    _logger.warning(message, extra={"fields": {"event": event, **fields}})
+
+
+def debug(event: str, message: str, **fields: object) -> None:
+    _logger.debug(message, extra={"fields": {"event": event, **fields}})
+
+
+def error(event: str, message: str, **fields: object) -> None:
+    _logger.error(message, extra={"fields": {"event": event, **fields}})
+
+
+def configure(settings: LogSettings) -> None:
+    """The client libraries stay silent: the agent reports each of their faults once, itself."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(settings.format == "json"))
+    _logger.handlers, _logger.propagate = [handler], False
+    _logger.setLevel(settings.level.upper())
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        level, message = record.levelname.lower(), record.getMessage()
+        if record.exc_info:
+            message += "\n" + self.formatException(record.exc_info)
+        if not self._as_json:
+            return f"{time} {level:<7} {message}"
+        fields = getattr(record, "fields", {"event": record.name})
+        line = {"time": time, "level": level, **fields, "message": message}
+        return orjson.dumps(line, default=str).decode()

@@ -1,0 +1,204 @@
+"""State as a log of records, fit for one partition of a compacted topic.
+
+Each commit writes a delta with the next sequence number. A full snapshot starts a generation. It
+repeats the sequence number before it and adds nothing, so a damaged one can be rebuilt exactly
+from the generation before. Generations take turns between two sets of keys, so that compaction
+keeps the newest two and needs no tombstones.
+"""
+
+import struct
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from thompson_agent import limits
+from thompson_agent.errors import StateError
+from thompson_agent.snapshots.cells import Cells, Change, as_changes, replay
+from thompson_agent.snapshots.format import Damaged, pack, seal, unpack, unseal
+
+_HEADER = struct.Struct("<QqqQH??II")
+_RECORD_COST = 1000
+"""Replaying one more delta takes about as long as this many more bytes."""
+_LEAST_WORTH_A_SNAPSHOT = 1_000_000
+
+
+class Header(NamedTuple):
+    sequence: int
+    base: int
+    """An offset at or before the generation's full snapshot, and after all earlier writes."""
+    earlier_base: int
+    """The same for the generation before, or −1."""
+    time: int
+    homes: int
+    """The partition count that experiments were spread over."""
+    odd_keys: bool
+    full: bool
+    part: int
+    parts: int
+
+
+class Frame(NamedTuple):
+    offset: int
+    header: Header
+    body: memoryview
+
+
+class Stretch:
+    """Consecutive records of the log, sorted into the sound and the unsound."""
+
+    def __init__(self, records: Iterable[tuple[int, bytes | None]], end: int) -> None:
+        self.end = end
+        self.frames: list[Frame] = []
+        self.faults: list[tuple[int, StateError]] = []
+        for offset, value in records:
+            try:
+                body = unseal(value or b"")
+                if len(body) < _HEADER.size:
+                    raise Damaged("it is not a record of the state")
+            except StateError as fault:
+                self.faults.append((offset, fault))
+            else:
+                header = Header(*_HEADER.unpack_from(body))
+                self.frames.append(Frame(offset, header, body[_HEADER.size :]))
+        # A commit ends with a marker. So a part that is last belongs to a write still under way.
+        if self.frames and self.frames[-1].offset == end - 1:
+            last = self.frames[-1].header
+            if last.part + 1 < last.parts:
+                del self.frames[-last.part - 1 :]
+        self.newest = max((frame.header for frame in self.frames), default=None)
+
+
+class StateLog:
+    """Where one partition's log stands, and what to write next."""
+
+    def __init__(self, homes: int, end: int) -> None:
+        """A log whose next write, at or after the offset `end`, owes nothing to what is there."""
+        self.end = end
+        """The offset that the log's next record can have at the least."""
+        self.vouched_end = 0
+        """The offset after the last record that holds something new."""
+        self.snapshot_time = self.snapshot_bytes = 0
+        self._header = Header(end, -1, -1, 0, homes, True, False, 0, 0)
+        self._keys = self._cost_since = 0
+        self._adds_news = False
+
+    @property
+    def is_new(self) -> bool:
+        return self._header.base < 0
+
+    @property
+    def changed(self) -> bool:
+        """Deltas have followed the last full snapshot."""
+        return self._cost_since > 0
+
+    def wants_snapshot(self, now: int, interval: int) -> bool:
+        if self._cost_since > max(self.snapshot_bytes, _LEAST_WORTH_A_SNAPSHOT):
+            return True
+        return self.changed and now - self.snapshot_time >= interval
+
+    def delta(self, changes: Sequence[Change], now: int) -> list[tuple[bytes, bytes]]:
+        """The keys and values to write."""
+        packed = pack(changes)
+        self._cost_since += len(packed) + _RECORD_COST
+        self._adds_news = True
+        self._header = self._header._replace(sequence=self._header.sequence + 1, full=False)
+        return self._records(packed, now)
+
+    def snapshot(self, cells: Cells, now: int) -> list[tuple[bytes, bytes]]:
+        """Unless the log is new, `cells` must be what its records already amount to."""
+        packed, last = pack(as_changes(cells)), self._header
+        self._adds_news = self.is_new
+        self._header = last._replace(
+            sequence=last.sequence + self.is_new,
+            base=self.end,
+            earlier_base=last.base,
+            odd_keys=not last.odd_keys,
+            full=True,
+        )
+        self._keys = self._cost_since = 0
+        self.snapshot_time, self.snapshot_bytes = now, len(packed)
+        return self._records(packed, now)
+
+    def written(self, end: int) -> None:
+        """The last records have been written, up to this offset."""
+        self.end = end
+        if self._adds_news:
+            self.vouched_end = end
+
+    def _records(self, packed: bytes, now: int) -> list[tuple[bytes, bytes]]:
+        starts = range(0, len(packed), limits.RECORD_BYTES)
+        records = []
+        for part, start in enumerate(starts):
+            header = _HEADER.pack(*self._header._replace(time=now, part=part, parts=len(starts)))
+            key = b"%d/%d" % (self._header.odd_keys, self._keys)
+            records.append((key, seal(header + packed[start : start + limits.RECORD_BYTES])))
+            self._keys += 1
+        return records
+
+    @classmethod
+    def recover(cls, stretch: Stretch, vouched_end: int | None) -> tuple[Cells, "StateLog"]:
+        """The state at the end of the stretch. Raises `Damaged` unless it is surely exact.
+
+        `vouched_end` is where the consumer group says that the last news ended, if it knows.
+        """
+        newest = stretch.newest
+        for offset, fault in stretch.faults:
+            if not isinstance(fault, Damaged) and (newest is None or offset >= newest.base):
+                raise StateError(f"the record at offset {offset} cannot be read: {fault}")
+        if newest is None:
+            raise Damaged(_lack("no record of the state is left", stretch))
+        writes = _whole_writes(stretch.frames)
+        chain, sequence = [], newest.sequence
+        while (sequence, True) not in writes:
+            if (sequence, False) not in writes:
+                raise Damaged(_lack(f"write number {sequence} is missing", stretch))
+            chain.append(writes[sequence, False])
+            sequence -= 1
+        chain.append(writes[sequence, True])
+        chain.reverse()
+        reached = (
+            max(frame.offset for frame in stretch.frames if frame.header >= chain[-1][0].header) + 1
+        )
+        if vouched_end is None:
+            # With no witness, what is unreadable at the end may have been news.
+            vouched_end = max((offset + 1 for offset, _ in stretch.faults), default=0)
+        if reached < vouched_end:
+            why = f"the state ends at offset {reached} and was written up to {vouched_end}"
+            raise Damaged(_lack(why, stretch))
+
+        packed = [b"".join(frame.body for frame in write) for write in chain]
+        log = cls(newest.homes, stretch.end)
+        log._header, log.vouched_end = newest, min(reached, vouched_end or reached)
+        log.snapshot_time, log.snapshot_bytes = chain[0][0].header.time, len(packed[0])
+        log._cost_since = sum(len(each) + _RECORD_COST for each in packed[1:])
+        ours = [write for write in chain if write[0].header.base == newest.base]
+        log._keys = sum(map(len, ours))
+        if chain[0][0].header.base != newest.base:
+            # The newest snapshot is damaged, and the other keys hold what stands in for it. So
+            # its own keys, past any that it can have had, take what comes until the next one.
+            log._keys += sum(frame.header.base == newest.base for frame in stretch.frames) + (
+                1 << 20
+            )
+            log.snapshot_time = 0
+            log._cost_since += _RECORD_COST
+        return replay(change for each in packed for change in unpack(each)), log
+
+
+def _whole_writes(frames: Iterable[Frame]) -> dict[tuple[int, bool], list[Frame]]:
+    """By sequence number and whether it is a full snapshot, each write that has all its parts."""
+    parts: dict[tuple[int, bool, int], dict[int, Frame]] = {}
+    for frame in frames:
+        header = frame.header
+        write = parts.setdefault((header.sequence, header.full, header.base), {})
+        write.setdefault(header.part, frame)
+    return {
+        (sequence, full): [write[part] for part in range(len(write))]
+        for (sequence, full, _), write in parts.items()
+        if 0 in write and len(write) == write[0].header.parts
+    }
+
+
+def _lack(what: str, stretch: Stretch) -> str:
+    if not stretch.faults:
+        return what
+    offset, fault = stretch.faults[-1]
+    return f"{what} (the record at offset {offset} cannot be read: {fault})"
