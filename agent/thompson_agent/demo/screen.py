@@ -11,6 +11,7 @@ from rich.text import Text
 from thompson_agent.demo import view, words
 from thompson_agent.demo.audience import Score, total
 from thompson_agent.demo.scenes import Scene
+from thompson_agent.printable import printable
 
 _FRAME_SECONDS = 0.125
 _LINE_SECONDS = 2.0
@@ -43,7 +44,7 @@ class Screen:
             with Live(console=self._console, screen=True, auto_refresh=False) as self._live:
                 yield
         else:
-            for line in (*self._links, "", words.printable(self._scene.story)):
+            for line in (*self._links, "", printable(self._scene.story)):
                 self.say(line)
             yield
         self.say()

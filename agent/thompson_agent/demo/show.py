@@ -23,7 +23,8 @@ EMBEDDED_SECONDS, EMBEDDED_VISITORS = 30 * 60, 1_000_000
 _OVERTIME = 1.5
 """On a slow machine, the demo may take this many times its seconds. Then fewer visitors come."""
 _ENCORE_PACE = 0.1
-_PATIENCE_SECONDS = 30.0
+_QUIET_SECONDS, _PATIENCE_SECONDS = 5.0, 30.0
+"""When a silent agent is mentioned, and when it is given up."""
 _COUNT_SECONDS = 20.0
 """How long the agent may take to commit the last rewards."""
 
@@ -89,7 +90,7 @@ class Show:
             notice = self._step(visitors, pace)
             if self._visited() > visited:
                 visited, moved_at = self._visited(), now
-            elif visitors.busy and now - moved_at > 5:
+            elif visitors.busy and now - moved_at > _QUIET_SECONDS:
                 if not self._keep_going and now - moved_at > _PATIENCE_SECONDS:
                     raise AgentError("no agent answers; check that one is running with this config")
                 notice = notice or "Waiting for the agent..."

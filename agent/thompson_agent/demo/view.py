@@ -12,7 +12,8 @@ from rich.text import Text
 from thompson_agent.demo import charts
 from thompson_agent.demo.audience import Audience, Score
 from thompson_agent.demo.scenes import Scene
-from thompson_agent.demo.words import against_even, printable
+from thompson_agent.demo.words import against_even
+from thompson_agent.printable import printable
 
 GOOD, EVEN, OTHER, FAINT = "green", "red", "blue", "dim"
 

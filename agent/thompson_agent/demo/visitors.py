@@ -115,6 +115,7 @@ class Visitors:
             self._connections = stack.pop_all()
         for queue in self._queues.values():
             queue.asked = 0
+        self._stepped_at = time.monotonic()
 
     def _receive(self, now: float) -> None:
         for source in self._reader.poll(_STEP_SECONDS, 100_000):

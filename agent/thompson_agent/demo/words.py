@@ -5,13 +5,9 @@ from collections.abc import Iterator
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.demo.audience import Score, total
 from thompson_agent.demo.scenes import Scene
+from thompson_agent.printable import printable
 
 _MOST_ROWS = 20
-
-
-def printable(text: str) -> str:
-    """With escapes for whatever a terminal might obey."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def against_even(score: Score) -> str:

@@ -1,0 +1,156 @@
+"""The whole demo, as a process."""
+
+import os
+import pty
+import re
+import signal
+import socket
+import subprocess
+import sys
+import urllib.request
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from tests.support.clients import Clients, until
+from thompson_agent.cli import main
+from thompson_agent.demo import agent, show
+from thompson_agent.demo.processes import free_ports
+
+DEMO = [sys.executable, "-m", "thompson_agent", "demo"]
+UPWORTHY = Path(__file__).parents[3] / "shared/data/upworthy.csv"
+
+
+def demo(*options):
+    return CliRunner().invoke(main, ["demo", *map(str, options)])
+
+
+def number(pattern, text):
+    return float(re.search(pattern, text)[1].replace(",", ""))
+
+
+@pytest.fixture
+def unhurried(monkeypatch):
+    """Every visitor comes, however slow the machine."""
+    monkeypatch.setattr(show, "_OVERTIME", 100)
+
+
+def test_it_learns_on_the_users_kafka_and_keeps_to_its_own_topics(
+    broker, prefix, monkeypatch, unhurried
+):
+    monkeypatch.setenv("THOMPSON_AGENT_KAFKA__TOPIC_PREFIX", prefix)
+    monkeypatch.setenv("THOMPSON_AGENT_KAFKA__TOPICS__REWARDS", f"{prefix}.rewards")
+    with ExitStack() as stack:
+        with suppress(OSError):  # Then it is taken already.
+            stack.enter_context(socket.create_server(("127.0.0.1", 9464)))
+        result = demo("--bootstrap-servers", broker.bootstrap, "--seconds", 4, "--rate", 5000)
+    text = result.output
+    assert result.exit_code == 0, text
+    assert "the agent counted 20,000 pulls" in text
+    assert number(r"Regret was (\S+)", text) < 0.6 * number(r"even split's is ([\d,]+)", text)
+    assert number(r"127.0.0.1:(\d+)/metrics", text) != 9464
+    assert "\x1b" not in text
+    left = re.search(r"7 topics named (thompson-demo-\w+)", text)[1]
+    with Clients(broker.bootstrap, "kafka-python", prefix) as clients:
+        topics = [f"{prefix}.rewards", f"{prefix}.snapshots", f"{left}.rewards"]
+        assert list(clients.cluster.partition_counts(topics)) == [f"{left}.rewards"]
+
+
+@pytest.mark.skipif(not UPWORTHY.exists(), reason=f"{UPWORTHY.name} is absent")
+def test_it_wins_clicks_on_real_headline_tests(unhurried):
+    result = demo("--rates", UPWORTHY, "--seconds", 5, "--rate", 20_000)
+    assert result.exit_code == 0, result.output
+    assert "12 of the 4,873 tests" in result.output and "exactly as sent" in result.output
+    assert number(r"expect [\d,]+ \((\S+)%\)", result.output) > 3
+
+
+def test_keeping_going_is_bounded_and_a_wrong_count_fails_the_demo(tmp_path, monkeypatch):
+    rates = tmp_path / "rates.csv"
+    rows = ['a "test",日本語\\,100,50', 'a "test",<b>\x7f,100,10']
+    rates.write_text("\n".join(["test_id,arm,impressions,clicks", *rows]), encoding="utf-8")
+    counts = agent.Agent.counts
+
+    def miscounted(self):
+        return counts(self) | {('a "test"', "<b>\x7f"): (1, 2, 3)}
+
+    monkeypatch.setattr(agent.Agent, "counts", miscounted)
+    monkeypatch.setattr(show, "_COUNT_SECONDS", 0)
+    monkeypatch.setattr(show, "EMBEDDED_VISITORS", 205)
+    result = demo("--rates", rates, "--keep-going", "--seconds", 1)
+    assert "keeps every message in memory" in result.output
+    assert result.exit_code == 1
+    assert r"arm '<b>\x7f' of 'a " in result.output and "(1, 2, 3)" in result.output
+
+
+@contextmanager
+def on_a_terminal(*options):
+    """Yields the process, and a function that returns all that it has written."""
+    ours, theirs = pty.openpty()
+    os.set_blocking(ours, False)
+    seen = bytearray()
+
+    def screen():
+        with suppress(OSError):
+            while chunk := os.read(ours, 65536):
+                seen.extend(chunk)
+        return re.sub(r"\x1b\[[\d;?]*\w", "", seen.decode(errors="replace"))
+
+    terminal = {"TERM": "xterm", "COLUMNS": "100", "LINES": "30", "PYTHONUTF8": "1"}
+    with subprocess.Popen(
+        [*DEMO, *options], stdout=theirs, stderr=theirs, env=os.environ | terminal
+    ) as process:
+        os.close(theirs)
+        try:
+            yield process, screen
+        finally:
+            process.kill()
+            os.close(ours)
+
+
+def living(pids=None, parent=None):
+    table = subprocess.check_output(["ps", "-A", "-o", "pid=,ppid=,stat="], text=True)
+    rows = [line.split() for line in table.splitlines()]
+    return {
+        int(pid)
+        for pid, ppid, state in rows
+        if state[0] != "Z" and (int(ppid) == parent or int(pid) in (pids or ()))
+    }
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=lambda each: each.name)
+def test_the_live_view_points_to_the_agent_and_leaves_no_process(ending, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with on_a_terminal("--keep-going") as (process, screen):
+        until(lambda: re.search(r"demo +[1-9][\d,]{2,} visitors", screen()))
+        assert "★ free-shipping" in screen() and "Regret" in screen()
+        page = re.search(r"Status page +(\S+)", screen())[1]
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(page) as response:
+            assert response.headers.get_content_type() == "text/html"
+        children = living(parent=process.pid)
+        assert len(children) >= 2
+        process.send_signal(ending)
+        until(lambda: screen() and process.poll() is not None)
+        until(lambda: not living(children))
+        if ending == signal.SIGINT:
+            assert process.returncode == 0 and "exactly as sent" in screen()
+            assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--visitors-only", "go together"),
+        ("--config a.toml", "go together"),
+        ("--config a.toml --visitors-only --rates r.csv", "from the config"),
+        ("--tests 3", "needs --rates"),
+        ("--rates missing.csv", "missing.csv"),
+        ("--bootstrap-servers kafka://127.0.0.1:1", "host:port"),
+        ("--bootstrap-servers 127.0.0.1:{unused}", "no broker is reachable"),
+    ],
+)
+def test_a_mistake_gets_one_message(options, message):
+    result = demo(*options.format(unused=free_ports(1)[0]).split())
+    assert isinstance(result.exception, SystemExit) and result.exit_code
+    assert message in result.output and "Left on" not in result.output
