@@ -33,6 +33,7 @@ def test_arms_are_grouped_by_test(tmp_path, text, encoding):
         (HEADER, "has no rows"),
         ("test_id,arm,views,clicks\nt,a,1,1", "no column 'impressions'.* has test_id, arm, views"),
         (HEADER + "t,a,10,11", "line 2: clicks must be a whole number from 0 to 10, not '11'"),
+        (HEADER + "t,a,10,1\nTotal,1,10,1", "line 3: this row sums up"),
         (HEADER + "t,a,0,0", "impressions must be"),
         (HEADER + "t,a,2.000,1", "not '2.000'"),
         (HEADER + "t,a,10", "clicks must be"),

@@ -9,6 +9,7 @@ from thompson_agent.errors import InputError
 from thompson_agent.offline.tables import read_table
 
 COLUMNS = ("test_id", "arm", "impressions", "clicks")
+_TOTALS = ("total", "totals", "grand total", "sum")
 # Three decimals are left out: 2.000 is two thousand in much of the world.
 _COUNT = re.compile(r"\+?([0-9]{1,16})(?:\.00?)?")
 
@@ -34,6 +35,8 @@ def read_rates(path: Path | str) -> dict[str, list[ArmRate]]:
             )
         try:
             test, arm = _name(row, "test_id"), _name(row, "arm")
+            if test.lower() in _TOTALS:
+                raise ValueError("this row sums up the others; remove it")
             if arm in tests.setdefault(test, {}):
                 raise ValueError(f"test {test!r} has arm {arm!r} twice")
             impressions = _count(row, "impressions", 1, limits.TRIALS)
