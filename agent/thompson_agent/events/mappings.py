@@ -6,7 +6,7 @@ from thompson_agent.config.inputs import FIELDS, InputMapping
 from thompson_agent.events.fields import Record, is_set
 from thompson_agent.events.reading import TYPES
 
-_ABSENT = object()
+ABSENT = object()
 
 
 class Mapping:
@@ -41,13 +41,13 @@ class Mapping:
             return "type" in self._where
         moved = (path for field, path in self._renamed.items() if path != field)
         return bool(self._where.keys() - {"experiment"}) or any(
-            find(record, path) is not _ABSENT for path in moved
+            find(record, path) is not ABSENT for path in moved
         )
 
     def translate(self, record: Record) -> Record:
         event: Record = dict(self._fixed)
         for field, path in self._paths.items():
-            if (value := find(record, path)) is not _ABSENT:
+            if (value := find(record, path)) is not ABSENT:
                 event[field] = value
         return event
 
@@ -61,7 +61,7 @@ class Mapping:
 def find(record: Record, path: str) -> Any:
     """The value at a path such as `items.0.id`. A key that holds the dots itself comes first."""
     if path in record or "." not in path:
-        return record.get(path, _ABSENT)
+        return record.get(path, ABSENT)
     value: Any = record
     for step in path.split("."):
         if type(value) is dict and step in value:
@@ -69,7 +69,7 @@ def find(record: Record, path: str) -> Any:
         elif type(value) is list and step.isdecimal() and int(step) < len(value):
             value = value[int(step)]
         else:
-            return _ABSENT
+            return ABSENT
     return value
 
 

@@ -13,7 +13,7 @@ from thompson_agent.errors import InputError
 from thompson_agent.offline.text import read_lines, reading, to_bytes
 
 _DELIMITERS = "\t;,|"
-_SAMPLE_LINES = 50
+SAMPLE_LINES = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.' \xa0\u202f’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?")
 _DECIMAL = re.compile(r"[+-]?\d*[.,]?\d+([eE][+-]?\d{1,3})?")
 
@@ -54,7 +54,7 @@ class Table:
         lines: Iterable[str],
         name: str,
         expected: Collection[str] = (),
-        sample_lines: int = _SAMPLE_LINES,
+        sample_lines: int = SAMPLE_LINES,
     ) -> None:
         self._name = name
         lines = map(_repaired, lines)
@@ -133,7 +133,7 @@ class Table:
         elif not _DECIMAL.fullmatch(text):
             return cell
         text = text.replace(",", ".")
-        return str(Decimal(text).scaleb(-2)) if cell.endswith("%") else text
+        return f"{Decimal(text).scaleb(-2).normalize():f}" if cell.endswith("%") else text
 
 
 def _repaired(line: str) -> str:

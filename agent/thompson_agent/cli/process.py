@@ -1,0 +1,103 @@
+"""`process`: the engine on files or standard input."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from thompson_agent.cli.options import FILE, config_option
+from thompson_agent.config.loading import load_config
+from thompson_agent.events.refusals import suggestion
+from thompson_agent.offline.layout import EVENT_FIELDS, Layout
+from thompson_agent.offline.processing import Job, process
+
+
+def _by_field(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given:
+        field, equals, value = text.partition("=")
+        if not equals:
+            raise click.BadParameter(f"write {option.metavar}, not {text!r}")
+        if field not in EVENT_FIELDS:
+            raise click.BadParameter(f"no event has {field!r}{suggestion(field, EVENT_FIELDS)}")
+        if field in pairs:
+            raise click.BadParameter(f"{field} is given twice")
+        pairs[field] = value
+    return pairs
+
+
+@click.command()
+@config_option
+@click.option("--state", type=FILE, required=True, help="The snapshot to update or create.")
+@click.option("--experiment", metavar="NAME", help="The experiment of events that name none.")
+@click.option(
+    "--column",
+    "columns",
+    metavar="FIELD=COLUMN",
+    multiple=True,
+    callback=_by_field,
+    help="Read a field from another column or JSON path, as in arm=item_id. May be repeated.",
+)
+@click.option(
+    "--set",
+    "values",
+    metavar="FIELD=VALUE",
+    multiple=True,
+    callback=_by_field,
+    help="Fill a field that events lack, as in reward=1 or type=impression. May be repeated.",
+)
+@click.option("--topic", metavar="NAME", help="Read the input as this topic, with its mappings.")
+@click.option("--dead-letters", type=FILE, help="Append refused events to this file.")
+@click.option("--strict", is_flag=True, help="If any event is refused, apply none and exit with 1.")
+@click.option("--again", is_flag=True, help="Apply files that this state has had before.")
+@click.option("--allocations", is_flag=True, help="Write allocations as well as decisions.")
+@click.option("--close-windows", is_flag=True, help="At the end, let every open window run out.")
+@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+def command(
+    config_path: Path,
+    state: Path,
+    experiment: str | None,
+    columns: dict[str, str],
+    values: dict[str, str],
+    topic: str | None,
+    dead_letters: Path | None,
+    inputs: tuple[str, ...],
+    **switches: bool,
+) -> None:
+    """Apply events from files, with no Kafka.
+
+    Each INPUT is JSON Lines or CSV; several are merged by time. With none, or with -, standard
+    input is answered line by line. Decisions go to standard output as JSON Lines.
+    """
+    config = load_config(config_path)
+    topic = topic or config.kafka.names.rewards
+    if topic not in config.input_topics:
+        advice = suggestion(topic, config.input_topics)
+        raise click.BadParameter(f"the config reads no {topic!r}{advice}", param_hint="--topic")
+    written = [os.path.realpath(path) for path in (state, dead_letters) if path]
+    read = {os.path.realpath(path) for path in (str(config_path), *inputs)}
+    if len(set(written) - read) < len(written):
+        raise click.UsageError("--state and --dead-letters each need a file of their own")
+    if experiment is not None:
+        values["experiment"] = experiment
+    inputs = inputs or ("-",)
+    if "-" in inputs and os.isatty(0):
+        _notify("Reading events from the keyboard, one a line. Ctrl-D ends the run.")
+    job = Job(config, state, inputs, topic, Layout(columns, values), dead_letters, **switches)
+    try:
+        process(job, sys.stdout.buffer, _notify)
+    finally:
+        _release_stdout()
+
+
+def _notify(line: str) -> None:
+    click.echo(line, err=True)
+
+
+def _release_stdout() -> None:
+    """Drops what a closed pipe did not take, or Python would report it again on exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

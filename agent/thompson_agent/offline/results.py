@@ -1,0 +1,92 @@
+"""Where the outputs of `process` go, and the account that it gives of every event."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import orjson
+
+from thompson_agent.engine.tally import Outcome
+from thompson_agent.errors import InputError
+from thompson_agent.events.refusals import Reason
+from thompson_agent.events.types import DeadLetter
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"cannot write to {name}: {cause}; the state is unchanged") from error
+
+
+class Sink:
+    """A stream of JSON Lines."""
+
+    def __init__(self, stream: IO[bytes], name: object) -> None:
+        self._stream = stream
+        self._name = name
+
+    def write(self, lines: Iterable[bytes]) -> None:
+        with writing(self._name):
+            self._stream.write(b"\n".join([*lines, b""]))
+
+    def flush(self) -> None:
+        with writing(self._name):
+            self._stream.flush()
+
+
+class Account:
+    def __init__(self, dead_letters: Sink | None) -> None:
+        self.outcomes: Counter[Outcome] = Counter()
+        self.read_by_file: Counter[str] = Counter()
+        self.refused_by_file: Counter[str] = Counter()
+        self._reasons: Counter[Reason] = Counter()
+        self._examples: dict[Reason, DeadLetter] = {}
+        self._sink = dead_letters
+
+    @property
+    def refused(self) -> int:
+        return self._reasons.total()
+
+    def refuse(self, letters: list[DeadLetter]) -> None:
+        for letter in letters:
+            self._reasons[letter.reason] += 1
+            self.refused_by_file[letter.source.topic] += 1
+            self._examples.setdefault(letter.reason, letter)
+        if self._sink and letters:
+            self._sink.write(map(_encode, letters))
+            self._sink.flush()
+
+    def summary(self, held: int) -> list[str]:
+        counts = {
+            "applied": self.outcomes[Outcome.APPLIED],
+            "repeated": self.outcomes[Outcome.REPEAT],
+            "refused": self.refused,
+            "skipped": self.outcomes[Outcome.SKIPPED],
+            "waiting for their decision": held,
+        }
+        parts = [f"{count:,} {what}" for what, count in counts.items() if count]
+        lines = [f"Events: {', '.join(parts) or 'none'}."]
+        for reason, count in self._reasons.most_common():
+            source, _, message = self._examples[reason]
+            place = f"{source.topic}, line {source.offset}"
+            lines.append(
+                f"  {count:,} {reason}{', first' if count > 1 else ''} at {place}: {message}"
+            )
+        return lines
+
+
+def _encode(letter: DeadLetter) -> bytes:
+    source, reason, message = letter
+    return orjson.dumps(
+        {
+            "reason": reason,
+            "message": message,
+            "file": source.topic,
+            "line": source.offset,
+            "value": (source.value or b"").decode(errors="backslashreplace"),
+        }
+    )
