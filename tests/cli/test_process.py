@@ -1,0 +1,265 @@
+import csv
+import gzip
+import json
+import os
+import resource
+import signal
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from tests.support.engines import DAY, HOUR, MINUTE, START, impression, reward
+from tests.support.events import HOME
+from tests.support.workspace import Workspace
+from thompson_agent.offline import logs
+from thompson_agent.offline.locks import locked
+
+WIN = {"arm": "a", "reward": 1}
+REQUEST = {"type": "request"}
+LINE = json.dumps({"experiment": "home"} | WIN)
+OPEN_BANDIT = Path(__file__).parents[3] / "shared/data/obd-men-random.csv"
+
+
+@pytest.fixture
+def work(tmp_path):
+    return Workspace(tmp_path)
+
+
+@pytest.mark.skipif(not OPEN_BANDIT.exists(), reason="the Open Bandit sample is absent")
+def test_a_real_log_gives_its_own_counts(work):
+    work.configure(f"[experiments.men]\narms = {list(range(34))}\n")
+    work.run(OPEN_BANDIT, "--experiment=men", "--column=arm=item_id", "--column=reward=click")
+    with OPEN_BANDIT.open() as file:
+        rows = Counter((row["item_id"], row["click"]) for row in csv.DictReader(file))
+    counts = work.counts("men")
+    assert counts == {arm: (rows[arm, "1"], rows[arm, "0"]) for arm, _ in rows}
+    won, lost = map(sum, zip(*counts.values(), strict=True))
+    assert (len(counts), won + lost, won) == (34, 10_000, 46)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"{LINE}\r\n\r\n{LINE}",
+        f"{LINE}\r{LINE}\r".encode("utf-16"),
+        gzip.compress(f"{LINE}\n{LINE}\n".encode()),
+        f"[{LINE},{LINE}]",
+        f"[{LINE},\n {LINE}]\n",
+        f"[\n{LINE},\n{LINE}\n]\n",
+        json.dumps([json.loads(LINE)] * 2, indent=2),
+        (json.dumps(json.loads(LINE), indent=2) + "\n") * 2,
+        "Experiment;Arm;Trials;Successes\nhome;a;2;2\n",
+    ],
+    ids=range(9),
+)
+def test_the_content_tells_the_format(work, content):
+    work.apply(content, "--strict")
+    assert work.counts() == {"a": (2, 0)}
+
+
+@pytest.mark.parametrize("broken", ["oops, a line", "{", '{"arm": "a",', "[", '[{"arm": "a"},'])
+def test_a_broken_line_does_not_take_the_next_ones_with_it(work, broken):
+    result = work.apply(f"{broken}\n{LINE}\n{LINE}\n")
+    assert "2 applied, 1 refused" in result.stderr
+
+
+def test_columns_paths_and_fixed_values(work):
+    options = ["--experiment=home", "--set=reward=1", "--column=segment="]
+    work.apply('{"item": {"id": 7}, "segment": "x"}\n', *options, "--column=arm=item.id")
+    work.apply("Item ID,segment\nb,x\n", *options, "--column=arm=Item ID")
+    assert work.counts() == {"7": (1, 0), "b": (1, 0)}
+    assert len(work.views()["home"].segments) == 1
+
+
+def test_a_dump_of_a_mapped_topic(work):
+    mapping = '{topic = "web", where = {page = 1}, fields = {arm = "itemId", reward = "won"}}'
+    work.configure(f"{HOME}inputs = [{mapping}]\n")
+    assert (
+        "1 applied, 1 skipped"
+        in work.apply("page,itemId,won\n1,b,0\n2,a,1\n", "--topic=web").stderr
+    )
+    assert work.counts() == {"b": (0, 1)}
+
+
+def test_lists_in_cells(work):
+    rows = 'type,eligible,count\nrequest,b|zz,3\nrequest,"[""a""]",1\n'
+    assert [each["arm"] for each in work.apply(rows, "--experiment=home").outputs] == [*"bbba"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("item,reward\na,1\n", [], "with --experiment NAME --column arm=COLUMN"),
+        ("item_id,reward\na,1\n", ["--column=arm=item"], "nearest known name is 'item_id'"),
+        ("experiment,arm,reward,timestamp\nhome,a,1,46023.5\n", [], "line 2: timestamp is 46023.5"),
+        (b"PK\x03\x04", [], "is a workbook"),
+        ([WIN], ["missing.csv"], "cannot read missing.csv"),
+    ],
+)
+def test_a_file_that_cannot_be_read_changes_nothing(work, content, options, message):
+    assert message in work.run(work.write("log", content), *options, exit_code=1).stderr
+    assert not work.state.exists()
+
+
+def test_refused_events_are_summed_up_kept_and_can_be_applied_later(work):
+    refused = work.folder / "refused.jsonl"
+    rows = "arm,reward,event_id\na,1,\nzz,1,\na,0,5,x\nb,1,1.2E+17\nzz,0,\n"
+    result = work.apply(rows, "--experiment=home", "--dead-letters", refused, name="log.csv")
+    assert "1 applied, 4 refused" in result.stderr
+    assert f"2 unknown_arm, first at {work.folder}/log.csv, line 3" in result.stderr
+    letters = {each["line"]: each for each in map(json.loads, refused.read_text().splitlines())}
+    reasons = {line: each["reason"] for line, each in letters.items()}
+    assert reasons == {3: "unknown_arm", 4: "unreadable", 5: "invalid", 6: "unknown_arm"}
+    work.apply([{"type": "arms", "add": ["zz"]}])
+    work.apply("\n".join(each["value"] for each in letters.values()))
+    assert work.counts() == {"a": (1, 0), "zz": (1, 1)}
+
+
+def test_strict_applies_all_or_nothing(work):
+    assert len(work.apply([WIN, REQUEST], "--strict").outputs) == 1
+    before = work.state.read_bytes()
+    result = work.run(
+        work.write("bad", [WIN, REQUEST, WIN | {"arm": "z"}]), "--strict", exit_code=1
+    )
+    assert not result.outputs
+    assert work.state.read_bytes() == before
+
+
+def test_a_file_counts_once_under_any_name(work):
+    first, copy = work.write("first", [WIN]), work.write("copy", [WIN])
+    assert "copy has been applied already" in work.run(first, copy).stderr
+    assert "first has been applied already" in work.run(first).stderr
+    assert work.counts() == {"a": (1, 0)}
+    work.run(first, "--again")
+    assert work.counts() == {"a": (2, 0)}
+
+
+def test_only_the_new_lines_of_a_grown_file_count(work):
+    rows = "experiment,arm,reward\nhome,a,1\n"
+    work.apply(rows)
+    assert "up to line 2" in work.apply(rows + "home,b,0\n").stderr
+    work.apply(rows + "home,b,0\nhome,b,1\n")
+    assert work.counts() == {"a": (1, 0), "b": (1, 1)}
+
+
+def test_a_file_that_was_refused_whole_can_be_given_again(work):
+    rows = "experiment,item,name,reward\nhome,a,Apple,1\n"
+    work.apply(rows, "--column=arm=name")
+    work.apply(rows, "--column=arm=item")
+    assert work.counts() == {"a": (1, 0)}
+
+
+def views_and_clicks(count):
+    views = [impression(f"d{n}", timestamp=START + n * HOUR) for n in range(count)]
+    clicks = [reward(f"d{n}", timestamp=START + n * HOUR + MINUTE) for n in range(0, count, 2)]
+    return views, clicks
+
+
+def test_files_are_merged_by_time(work, monkeypatch):
+    monkeypatch.setattr(logs, "CHUNK", 5)
+    work.configure(feedback="implicit", grace="1m")
+    views, clicks = views_and_clicks(60)
+    views.insert(9, WIN | {"arm": "b", "timestamp": START + 4000 * DAY})
+    result = work.run(work.write("clicks", clicks), work.write("views", views))
+    assert "still open: 1" in result.stderr
+    assert work.counts() == {"a": (30, 29), "b": (1, 0)}
+    work.apply([], "--close-windows")
+    assert work.counts() == {"a": (30, 30), "b": (1, 0)}
+
+
+def test_disorder_within_a_file_loses_nothing(work):
+    work.configure(feedback="implicit", grace="1m")
+    views, clicks = views_and_clicks(60)
+    work.apply(views + clicks, "--close-windows", "--strict")
+    assert work.counts() == {"a": (30, 30)}
+
+
+def test_input_that_time_has_passed_gets_a_warning(work):
+    work.configure(feedback="implicit", grace="1m")
+    views, clicks = views_and_clicks(6)
+    work.apply(views)
+    assert "sort the input by time" in work.apply(clicks).stderr
+
+
+def test_decisions_bear_the_time_of_their_request(work):
+    times = [START, START + 1, START + DAY, START + 400 * DAY, START + 401 * DAY]
+    result = work.apply([REQUEST | {"timestamp": time - 2000 * DAY} for time in times])
+    assert [each["timestamp"] + 2000 * DAY for each in result.outputs] == times
+
+
+def test_the_loop_opens_with_in_flight_and_each_reward_earns_a_decision(work):
+    work.configure(decide="on_reward", in_flight=3)
+    assert [each["type"] for each in work.apply([WIN, WIN]).outputs] == ["decision"] * 5
+
+
+def test_allocations_end_on_the_last_state(work):
+    totals = [{"arm": "b", "trials": 900, "successes": 900}]
+    last = work.apply(totals, "--allocations").outputs[-1]
+    assert last["probabilities"]["b"] > 0.99
+
+
+def test_a_second_run_on_one_state_stops(work):
+    with locked(work.state):
+        assert "another run" in work.run(work.write("log", [WIN]), exit_code=1).stderr
+    work.apply([WIN])
+    assert {path.name for path in work.folder.glob("*state*")} == {work.state.name}
+
+
+def test_an_input_is_never_written_to(work):
+    log = work.write("log", [WIN])
+    assert "of their own" in work.run(log, "--dead-letters", log, exit_code=2).stderr
+
+
+@pytest.mark.parametrize("ending", ["end of input", signal.SIGTERM])
+def test_the_closed_loop_on_standard_input(work, ending):
+    work.configure(decide="on_reward")
+    played = []
+    with work.start("-") as child:
+        decision = json.loads(child.stdout.readline())
+        for _ in range(60):
+            played.append(decision["arm"])
+            event = reward(decision["decision_id"], int(played[-1] == "b"), experiment="home")
+            child.stdin.write(json.dumps(event).encode() + b"\n")
+            child.stdin.flush()
+            decision = json.loads(child.stdout.readline())
+        if ending == "end of input":
+            child.stdin.close()
+        else:
+            child.send_signal(ending)
+        assert child.wait() == 0
+    assert played.count("b") > 45
+    assert work.counts() == {
+        arm: (count, 0) if arm == "b" else (0, count) for arm, count in Counter(played).items()
+    }
+
+
+def test_windows_close_while_standard_input_is_silent(work):
+    work.configure(decide="on_reward", feedback="implicit", window="200ms")
+    with work.start() as child:
+        first, second = (json.loads(child.stdout.readline()) for _ in range(2))
+        child.communicate()
+    assert second["timestamp"] > first["timestamp"] + 200
+    assert work.counts()[first["arm"]][1] >= 1
+
+
+@pytest.mark.parametrize("fault", ["closed pipe", "full disk"])
+def test_a_failed_write_leaves_the_old_state_whole(work, fault):
+    work.apply([WIN])
+    before = work.state.read_bytes()
+    log = work.write("more", [WIN, REQUEST])
+    if fault == "closed pipe":
+        reader, writer = os.pipe()
+        os.close(reader)
+        child = work.start(log, stdout=writer)
+        os.close(writer)
+    else:
+        child = work.start(
+            log, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (64, 64))
+        )
+    errors = child.communicate()[1].decode()
+    assert child.returncode == 1
+    assert errors.splitlines()[-1].startswith("Error: cannot write")
+    assert "Traceback" not in errors
+    assert work.state.read_bytes() == before
+    assert {path.name for path in work.folder.glob("*state*")} == {work.state.name}
