@@ -6,13 +6,11 @@ import signal
 import subprocess
 import sys
 import time
-import urllib.error
-import urllib.request
 
 import confluent_kafka
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.clients import until
+from tests.support.scraping import fetch, scrape
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.stored import read_views
 
@@ -61,17 +59,12 @@ class AgentProcess:
 
     def get(self, path):
         """The status and the text."""
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with opener.open(f"http://{self.address}{path}", timeout=60) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
+        answer = fetch(self.address, path)
+        return answer.status, answer.body.decode()
 
     def metric(self, name, **labels):
         """The sum of the samples with these labels."""
-        families = text_string_to_metric_families(self.get("/metrics")[1])
-        samples = (sample for family in families for sample in family.samples)
+        samples = scrape(self.address).samples
         return sum(
             s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
         )

@@ -86,10 +86,10 @@ class Session:
         self._monitor.lag({})
         self._monitor.snapshots({})
         self._close_writer()
-        parts = [self._member, self._cluster, *filter(None, [self._intake])]
-        with ThreadPoolExecutor(len(parts)) as pool:
-            for part in parts:
-                pool.submit(part.close)
+        with ThreadPoolExecutor(3) as pool:
+            for part in (self._member, self._cluster, self._intake):
+                if part:
+                    pool.submit(part.close)
 
     def _take_up(self, assignment: Assignment) -> None:
         started, settings = time.monotonic(), self._config.kafka
