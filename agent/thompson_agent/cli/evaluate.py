@@ -1,0 +1,288 @@
+"""`evaluate`: what another policy would have earned on logged decisions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import orjson
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from thompson_agent.bandit import checks
+from thompson_agent.cli.options import FILE
+from thompson_agent.cli.process import _by_field
+from thompson_agent.config.loading import load_config
+from thompson_agent.config.root import Config
+from thompson_agent.config.values import parse_duration
+from thompson_agent.errors import InputError
+from thompson_agent.events.refusals import suggestion
+from thompson_agent.events.timestamps import parse_timestamp
+from thompson_agent.kafka.client import connect
+from thompson_agent.offline.evaluation import sources
+from thompson_agent.offline.evaluation.estimators import Estimate
+from thompson_agent.offline.evaluation.history import Period
+from thompson_agent.offline.evaluation.intake import Intake
+from thompson_agent.offline.evaluation.report import Report, evaluate
+from thompson_agent.offline.evaluation.targets import Target, columns_of, parse_target
+from thompson_agent.offline.layout import Layout
+from thompson_agent.printable import printable
+
+_UNNAMED = "log"
+"""The experiment of records that name none, when there is no config."""
+
+
+def _parsed(parse: Callable[[Any], object]) -> Callable[[click.Context, click.Parameter, Any], Any]:
+    def callback(_: click.Context, option: click.Parameter, given: Any) -> Any:
+        try:
+            if option.multiple:
+                return [parse(each) for each in given]
+            return None if given is None else parse(given)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return callback
+
+
+def _instant(text: str) -> int:
+    if (instant := parse_timestamp(text)) is None:
+        raise ValueError(f"{text!r} is not a time such as 2026-01-31T12:00:00Z")
+    return instant
+
+
+def _confidence(level: float) -> float:
+    if not 0.5 <= level <= 0.9999:
+        raise ValueError(f"{level:g} is not from 0.5 to 0.9999")
+    return level
+
+
+@click.command()
+@click.option(
+    "--policy",
+    "targets",
+    metavar="POLICY",
+    multiple=True,
+    default=["uniform"],
+    callback=_parsed(parse_target),
+    help="uniform (the default), always:ARM, each (always, for each arm), a=0.7,b=0.3 or "
+    "column:NAME. May be repeated.",
+)
+@click.option("--config", "config_path", type=FILE, help="The experiments' settings, and Kafka.")
+@click.option("--experiment", metavar="NAME", help="Only this one. Fills records that name none.")
+@click.option("--segment", metavar="NAME", help="Only decisions for this segment.")
+@click.option("--since", metavar="TIME", callback=_parsed(_instant), help="Only from this time.")
+@click.option("--until", metavar="TIME", callback=_parsed(_instant), help="Only before this time.")
+@click.option(
+    "--decisions",
+    "decision_files",
+    metavar="FILE",
+    multiple=True,
+    help="A foreign log of decisions alone, to join to the rewards in INPUT. May be repeated.",
+)
+@click.option(
+    "--column",
+    "columns",
+    metavar="FIELD=COLUMN",
+    multiple=True,
+    callback=_by_field,
+    help="Read a field from another column or JSON path, as in probability=propensity.",
+)
+@click.option(
+    "--set",
+    "values",
+    metavar="FIELD=VALUE",
+    multiple=True,
+    callback=_by_field,
+    help="Fill a field that records lack, as in reward=1.",
+)
+@click.option("--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings.")
+@click.option(
+    "--implicit",
+    "window",
+    metavar="WINDOW",
+    callback=_parsed(parse_duration),
+    help="Silence for this long, such as 10m, is the lowest reward. Overrides the config.",
+)
+@click.option("--close-windows", is_flag=True, help="Count decisions whose window is still open.")
+@click.option(
+    "--reward-range",
+    type=(float, float),
+    metavar="LOW HIGH",
+    callback=_parsed(checks.reward_range),
+    help="The lowest and highest reward. Overrides the config.",
+)
+@click.option("--skip-invalid", is_flag=True, help="Leave bad records out instead of stopping.")
+@click.option("--confidence", default=0.95, show_default=True, callback=_parsed(_confidence))
+@click.option("--seed", type=click.IntRange(0), default=0, help="For the draws of replay.")
+@click.option("--json", "as_json", is_flag=True, help="Print the estimates as JSON.")
+@click.argument("inputs", nargs=-1, metavar="[INPUT]...")
+def command(
+    targets: list[Target],
+    config_path: Path | None,
+    experiment: str | None,
+    segment: str | None,
+    since: int | None,
+    until: int | None,
+    window: int | None,
+    close_windows: bool,
+    reward_range: tuple[float, float] | None,
+    skip_invalid: bool,
+    confidence: float,
+    seed: int,
+    as_json: bool,
+    **files: Any,
+) -> None:
+    """Estimate what another policy would have earned.
+
+    Each INPUT is JSON Lines or CSV with decisions, rewards or both; - is standard input. With no
+    INPUT, the topics of --config are read.
+    """
+    config = load_config(config_path) if config_path else Config()
+    overrides: dict[str, object] = {"reward_range": reward_range} if reward_range else {}
+    if window is not None:
+        overrides |= {"feedback": "implicit", "window": window}
+    intake = Intake(
+        config,
+        experiment=experiment,
+        since=since,
+        overrides=overrides,
+        target_columns=columns_of(targets),
+        skip_invalid=skip_invalid,
+    )
+    if files["inputs"] or files["decision_files"]:
+        _read_files(intake, experiment or (None if config_path else _UNNAMED), **files)
+    elif not config_path:
+        raise click.UsageError("name the files of a log, or a --config whose topics to read")
+    elif any(files.values()):
+        raise click.UsageError("--column, --set and --topic are for files; name an INPUT")
+    else:
+        with _progress("Reading topics") as progress:
+            trimmed = sources.read_topics(intake, connect(config.kafka), progress)
+        if trimmed and since is None:
+            click.echo(
+                f"Retention has removed the oldest records of {', '.join(trimmed)}. A lost reward "
+                "looks like silence, so start where every topic is whole, with --since.",
+                err=True,
+            )
+    intake.finish()
+
+    reports = [
+        evaluate(
+            name,
+            history.join(Period(since, until, segment), close_windows),
+            targets,
+            reward_range=history.settings.reward_range,
+            confidence=confidence,
+            seed=seed,
+        )
+        for name, history in sorted(intake.histories.items())
+    ]
+    if intake.skipped:
+        click.echo(f"Bad records: {intake.skipped:,}, first at {intake.first_skipped}", err=True)
+    if not any(report.logged for report in reports):
+        raise InputError(_why_nothing(reports, experiment, intake.others, since))
+    if as_json:
+        document = {"confidence": confidence, "bad_records": intake.skipped, "experiments": reports}
+        click.echo(orjson.dumps(document, default=Estimate._asdict))
+    else:
+        _print(reports, confidence)
+
+
+def _read_files(
+    intake: Intake,
+    experiment: str | None,
+    inputs: tuple[str, ...],
+    decision_files: tuple[str, ...],
+    columns: dict[str, str],
+    values: dict[str, str],
+    topic: str | None,
+) -> None:
+    topics = intake.config.input_topics
+    if topic is not None and topic not in topics:
+        raise click.UsageError(f"--topic: the config reads no {topic!r}{suggestion(topic, topics)}")
+    values = values | ({"experiment": experiment} if experiment else {})
+
+    def without(*fields: str) -> dict[str, str]:
+        return {field: path for field, path in columns.items() if field not in fields}
+
+    of_decisions = Layout(without("reward"), values | {"type": "impression"})
+    of_inputs = Layout(without("arm", "probability") if decision_files else columns, values)
+    readings = [(path, of_decisions, topics[0]) for path in decision_files]
+    readings += [(path, of_inputs, topic or topics[0]) for path in inputs]
+    for path, layout, as_topic in readings:
+        with _progress("Reading") as progress:
+            sources.read_file(intake, path, layout, as_topic, progress)
+
+
+@contextmanager
+def _progress(title: str) -> Iterator[sources.Progress]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _why_nothing(
+    reports: list[Report], experiment: str | None, others: set[str], since: int | None
+) -> str:
+    when = "" if since is None else " from --since on"
+    if not reports and experiment:
+        return (
+            f"the log has nothing of {experiment!r}{when}{suggestion(experiment, sorted(others))}"
+        )
+    if not reports:
+        return f"the log has no decisions and no rewards{when}"
+    causes = [line for report in reports for line in _left_out(report)]
+    causes = causes or ["--since, --until and --segment leave none."]
+    return "\n".join(["no decision can be evaluated.", *causes[:10]])
+
+
+def _left_out(report: Report) -> list[str]:
+    return [f"Left out: {count:,} {what}." for what, count in report.left_out.items()]
+
+
+def _print(reports: list[Report], confidence: float) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    for index, report in enumerate(reports):
+        counted = report.logged.size if report.logged else 0
+        heading = (
+            f"{printable(report.experiment)}: {counted:,.0f} decisions among {report.arms:,} arms"
+        )
+        console.print("\n" * bool(index) + heading)
+        if report.logged:
+            console.print(_table(report, report.logged, confidence))
+        notes = _left_out(report)
+        if report.restricted:
+            notes.append(
+                f"Warning: {report.restricted:,} decisions were limited to some arms or tied to a "
+                "user, and the estimates do not allow for that."
+            )
+        for verdict in report.policies:
+            notes += [
+                f"Warning for {printable(verdict.policy)}: {each}." for each in verdict.warnings
+            ]
+        for note in notes:
+            console.print(note, soft_wrap=True)
+
+
+def _table(report: Report, logged: Estimate, confidence: float) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Policy", overflow="fold")
+    table.add_column("Method")
+    for heading in ("Mean reward", f"{100 * confidence:g}% interval", "Effective size"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    rows = [("as logged", "", logged)]
+    for each in report.policies:
+        rows += [(each.policy, "IPS", each.ips), ("", "SNIPS", each.snips)]
+        rows += [("", "replay", each.replay)]
+    for policy, method, (value, low, high, size) in rows:
+        interval = f"{_number(low, 3)} to {_number(high, 3)}"
+        table.add_row(printable(policy), method, _number(value, 5), interval, f"{size:,.0f}")
+    return table
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:,.1f}" if abs(value) >= 100 else f"{value:.{digits}g}"

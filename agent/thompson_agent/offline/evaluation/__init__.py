@@ -1,0 +1,1 @@
+"""What another policy would have earned: logs are gathered, joined and weighted."""

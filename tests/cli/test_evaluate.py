@@ -1,0 +1,277 @@
+import json
+import random
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from tests.support.agents import PRODUCT, Deployment, until
+from tests.support.workspace import Workspace
+from thompson_agent.cli import main
+from thompson_agent.offline.evaluation import intake
+
+DATA = Path(__file__).parents[3] / "shared/data"
+START, MINUTE = 1_767_225_600_000, 60_000
+ROWS = "arm,probability,reward\na,0.8,1\na,0.8,0\na,0.8,0\na,0.8,1\nb,0.2,1\n"
+
+
+@pytest.fixture
+def space(tmp_path):
+    return Workspace(tmp_path)
+
+
+def run(*arguments, exit_code=0, **options):
+    command = ["evaluate", *map(str, arguments)]
+    result = CliRunner().invoke(main, command, catch_exceptions=False, **options)
+    assert result.exit_code == exit_code, result.output
+    return result
+
+
+def report(*arguments):
+    (only,) = json.loads(run("--json", *arguments).stdout)["experiments"]
+    return only
+
+
+def joined(space, events, *options, **settings):
+    """How many decisions count, the sum of their rewards, and how much is left out."""
+    space.configure(**settings)
+    found = report("--config", space.config, space.write("log.jsonl", events), *options)
+    count = round(found["logged"]["size"])
+    return count, pytest.approx(count * found["logged"]["value"]), sum(found["left_out"].values())
+
+
+def decision(name, minute=0, **fields):
+    stamp = START + minute * MINUTE
+    shown = {"decision_id": name, "arm": "a", "probability": 0.5, "timestamp": stamp}
+    return {"type": "decision"} | shown | fields
+
+
+def reward(name, value, minute=1, **fields):
+    return {"decision_id": name, "reward": value, "timestamp": START + minute * MINUTE} | fields
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="needs the Open Bandit sample in ../shared/data")
+@pytest.mark.parametrize(
+    ("name", "logged", "ips", "snips"),
+    [("bts", 0.0069, 0.0030086, 0.0031894), ("random", 0.0046, 0.0046, 0.0046)],
+)
+def test_the_open_bandit_logs(name, logged, ips, snips):
+    columns = ("arm=item_id", "reward=click", "probability=propensity_score")
+    found = report(DATA / f"obd-men-{name}.csv", *(f"--column={each}" for each in columns))
+    (uniform,) = found["policies"]
+    assert (found["arms"], found["logged"]["size"]) == (34, 10_000)
+    estimates = [each["value"] for each in (found["logged"], uniform["ips"], uniform["snips"])]
+    assert estimates == pytest.approx([logged, ips, snips], abs=5e-8)
+    assert uniform["snips"]["low"] < 0.0046 < uniform["snips"]["high"]
+
+
+def test_each_kind_of_policy(space):
+    lines = zip(ROWS.splitlines(), ["New Odds", 1, 0, 0, 0.5, 0.1], strict=True)
+    log = space.write("log.csv", "".join(f"{row},{odds}\n" for row, odds in lines))
+    policies = ["uniform", "each", "a=0.8, b=0.2", "column:New Odds"]
+    found = report(log, *(f"--policy={each}" for each in policies))["policies"]
+    assert {each["policy"]: each["ips"]["value"] for each in found} == pytest.approx(
+        {"uniform": 0.75, "always:a": 0.5, "always:b": 1, policies[2]: 0.6, policies[3]: 0.475}
+    )
+
+
+def test_the_table_from_standard_input():
+    done = subprocess.run([*PRODUCT, "evaluate", "-"], input=ROWS, capture_output=True, text=True)
+    rows = [line.split() for line in done.stdout.splitlines()]
+    assert done.stdout.startswith("log: 5 decisions among 2 arms"), done.stderr
+    assert rows[3][:3] == ["as", "logged", "0.6"]
+    assert rows[4][:3] == ["uniform", "IPS", "0.75"]
+    assert "worth only 3 of" in done.stdout
+
+
+def test_names_stay_text(space):
+    log = space.write("log.csv", ROWS.replace("b,", "[b]\x1b,"))
+    assert "always:[b]\\x1b " in run(log, "--policy=each").stdout
+
+
+def test_false_probabilities_bring_a_warning(space):
+    log = space.write("log.csv", ROWS.replace("0.8", "0.1"))
+    assert "the weights average 4.5, not 1" in run(log).stdout
+
+
+def test_estimates_are_in_the_rewards_units(space):
+    log = space.write("log.csv", "arm;probability;reward\na;0,5;4,5\nb;50%;1,5\n")
+    found = report(log, "--reward-range", 1, 5, "--policy", "always:a")
+    assert (found["logged"]["value"], found["policies"][0]["snips"]["value"]) == (3, 4.5)
+
+
+def test_a_foreign_log_of_views_and_one_of_clicks(space):
+    views = space.write("views.csv", "id,item,p\n1,a,0.5\n2,b,0.5\n3,a,0.5\n4,b,0.5\n")
+    clicks = space.write("clicks.csv", "id,user\n3,x\n3,x\n")
+    columns = (f"--column={each}" for each in ("decision_id=id", "arm=item", "probability=p"))
+    found = report("--decisions", views, clicks, *columns, "--set=reward=1", "--implicit=1h")
+    assert (found["logged"]["value"], found["logged"]["size"]) == (0.25, 4)
+
+
+def test_explicit_feedback_leaves_silence_out(space):
+    events = [reward("1", 1, minute=9999), decision("1"), decision("2"), decision("1")]
+    events += [reward("unknown", 1), {"arm": "a", "reward": 1}, reward("2", 1, arm="b")]
+    events += [{"arm": "a", "trials": 5, "successes": 1}, {"type": "request"}]
+    assert joined(space, events) == (1, 1, 6)
+
+
+def test_implicit_feedback_counts_closed_windows(space):
+    events = [decision("on time"), decision("late"), decision("silent"), decision("open", 55)]
+    events += [reward("on time", 1, 10), reward("late", 1, 11), reward("open", 1, 60)]
+    assert joined(space, events, feedback="implicit") == (3, 1, 2)
+    assert joined(space, events, "--close-windows", feedback="implicit") == (4, 2, 1)
+
+
+@pytest.mark.parametrize(("combine", "total"), [("first", 0.7), ("max", 1.1), ("sum", 1.5)])
+def test_several_rewards_combine(space, combine, total):
+    events = [decision("1"), reward("1", 0.3, 2), *[reward("1", 0.2, event_id="e")] * 2]
+    events += [decision("2"), reward("2", 0.5), reward("2", 0.8, 2)]
+    assert joined(space, events, combine=combine)[:2] == (2, total)
+
+
+def test_rewards_that_echo_their_decision_are_not_decisions(space):
+    echo = {"arm": "a", "probability": 0.5}
+    events = [reward("1", 1, **echo), reward("lost", 1, **echo), decision("1"), decision("2")]
+    assert joined(space, events, "--close-windows", feedback="implicit") == (2, 1, 1)
+
+
+def test_a_period_and_a_segment(space):
+    events = [decision(str(n), n, segment="ab"[n % 2]) for n in range(10)]
+    events += [reward(str(n), n / 10) for n in range(10)]
+    options = ("--since=2026-01-01 00:03:00", "--until=2026-01-01T00:07:00Z", "--segment=b")
+    assert joined(space, events, *options) == (2, 0.8, 0)
+
+
+def test_experiments_are_kept_apart(space):
+    events = [decision("1"), reward("1", 1)]
+    events += [each | {"experiment": "cart", "reward": 0} for each in events]
+    log = space.write("log.jsonl", events)
+    both = json.loads(run(log, "--json").stdout)["experiments"]
+    assert [(each["experiment"], each["logged"]["value"]) for each in both] == [
+        ("cart", 0),
+        ("home", 1),
+    ]
+    assert report(log, "--experiment=home") == both[1]
+
+
+def test_the_output_of_process_gives_the_engines_own_counts(space):
+    space.configure(feedback="implicit")
+    asked = [{"type": "request", "count": 200}, {"type": "request", "count": 50, "slate": 2}]
+    result = space.apply([each | {"timestamp": START} for each in asked], "--allocations")
+    made = [
+        each for line in result.outputs for each in line.get("decisions", [line]) if "arm" in each
+    ]
+    rng = random.Random(0)
+    clicks = [reward(rng.choice(made)["decision_id"], 1, 1 + n // 6) for n in range(90)]
+    space.apply(clicks, "--close-windows", name="clicks")
+    log = (space.write("decisions", result.stdout), space.folder / "clicks")
+    found = report("--config", space.config, *log)
+    won, lost = map(sum, zip(*space.counts().values(), strict=True))
+    assert 40 < won < 60
+    assert found["logged"]["size"] == won + lost == 300
+    assert found["logged"]["value"] == pytest.approx(won / 300)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (ROWS + "b,,1", "", "line 7: probability is missing"),
+        (ROWS + "b,0,1", "", "line 7: probability is '0'; it must be a number above 0"),
+        (ROWS + "b,1.5,1", "", "probability is '1.5'"),
+        (ROWS + "b,1e-200,1", "", "at least 1e-100"),
+        (ROWS + "b,0.2,5", "", "--reward-range"),
+        (ROWS + "b,0.2,", "", "line 7: reward is missing"),
+        (ROWS + ",0.2,1", "", "line 7: arm"),
+        ("arm,reward\na,1", "", "--column probability=NAME"),
+        ('{"type":"impression","decision_id":"1","arm":"a"}', "", "probability is missing"),
+        ('{"type":"decision","decision_id":"1","arm":"a","probability":0}', "", "probability is 0"),
+        ('{"type":"slate","decisions":[1]}', "", "a list of objects"),
+        ('{"type":"decision","decision_id":"1","arm":"a","probability":1}', "", "--implicit"),
+        ('{"arm":', "", "broken JSON"),
+        ("", "", "no decisions and no rewards"),
+        ('{"experiment":"home","arm":"a","reward":1}', "--experiment=hone", "name is 'home'"),
+        (ROWS, "--policy=always:bb", "played 'bb'; the nearest known name is 'b'"),
+        (ROWS, "--policy=column:new", "new is missing"),
+        (ROWS, "--segment=x", "leave none"),
+    ],
+)
+def test_a_bad_log_names_the_cause(space, text, options, message):
+    assert message in run(space.write("log", text), *options.split(), exit_code=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "name the files"),
+        ("log --policy=a=0.5,b=0.2", "add up to 0.7"),
+        ("log --policy=best", "none of uniform"),
+        ("log --confidence=95", "not from 0.5"),
+        ("log --since=yesterday", "not a time"),
+        ("log --implicit=10", "not a duration"),
+        ("log --reward-range 1 1", "rising"),
+        ("log --topic=clicks", "reads no 'clicks'"),
+    ],
+)
+def test_bad_options_name_the_cause(options, message):
+    assert message in run(*options.split(), exit_code=2).stderr
+
+
+def test_bad_records_can_be_skipped_but_are_counted(space):
+    result = run(space.write("log.csv", ROWS + "b,0,1\nb,0.2,7\n"), "--skip-invalid")
+    assert result.stdout.startswith("log: 5 decisions")
+    assert "Left out: 1 " in result.stdout
+    assert "Bad records: 1, first at" in result.stderr
+
+
+def test_a_log_that_is_too_long_is_refused(space, monkeypatch):
+    monkeypatch.setattr(intake, "MOST_RECORDS", 4)
+    assert "more than 4 decisions" in run(space.write("log.csv", ROWS), exit_code=1).stderr
+
+
+def test_records_before_since_are_not_held(space, monkeypatch):
+    monkeypatch.setattr(intake, "MOST_RECORDS", 2)
+    events = [decision("old", -61), reward("old", 1, -61), decision("new"), reward("new", 1, -1)]
+    assert joined(space, events, f"--since={START}") == (1, 1, 0)
+
+
+def test_a_dump_of_a_mapped_topic(space):
+    space.config.write_text(
+        """[experiments.home]
+        arms = ["a"]
+        feedback = "implicit"
+        inputs = [
+          {topic = "web", type = "impression", where = {kind = "view"}, fields = {arm = "item.id"}},
+          {topic = "web", where = {kind = "click"}, values = {reward = 1}},
+        ]"""
+    )
+    view = {"kind": "view", "item": {"id": "a"}, "probability": 1, "type": "decision"}
+    events = [view | {"decision_id": n} for n in range(4)] + [{"kind": "click", "decision_id": 2}]
+    found = report("--config", space.config, "--topic=web", space.write("web.jsonl", events))
+    assert (found["logged"]["value"], found["logged"]["size"]) == (0.25, 4)
+
+
+def test_the_topics_of_a_real_agent(tmp_path, broker, prefix):
+    home = {"arms": ["a", "b"], "decide": "on_request"}
+    with Deployment(tmp_path, broker.bootstrap, prefix, {"home": home}) as agents:
+        config = ("--config", agents.config_path)
+        assert "does not exist" in run(*config, exit_code=1).stderr
+        agents.start()
+        agents.send({"experiment": "home", "count": 100}, topic="requests")
+        with agents.follow() as decisions:
+            made = decisions.events(100)
+        made.append(decision("mine", type="impression", experiment="home", timestamp=time.time()))
+        answers = [each | {"type": "reward", "reward": each["arm"] == "a"} for each in made]
+        agents.send(made[-1], answers[:50], *answers[49:], None, b"broken")
+        until(lambda: sum(sum(each[1:]) for each in agents.counts().values()) == 101)
+
+        for client in ("kafka-python", "librdkafka"):
+            result = run(
+                *config, "--json", "--policy=each", env={"THOMPSON_AGENT_KAFKA__CLIENT": client}
+            )
+            (found,) = json.loads(result.stdout)["experiments"]
+            assert found["logged"]["value"] == pytest.approx(agents.counts()["a"][1] / 101)
+            assert [each["snips"]["value"] for each in found["policies"]] == pytest.approx([1, 0])
+            assert list(found["left_out"].values()) == [1]
+            assert "Bad records: 1, " in result.stderr
