@@ -1,10 +1,14 @@
 """The connections under one kafka-python object, made to give up and to say why."""
 
+import logging
+import socket
+import ssl
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from kafka.errors import KafkaConnectionError
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
@@ -12,6 +16,11 @@ from kafka.net.selector import NetworkSelector
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.errors import AgentError
 from thompson_agent.kafka.adapters import credentials, faults, tuning
+
+# At debug level these log each request whole, and a login's holds the password. A filter, unlike a
+# level, also holds in an application that sets up logging after it has imported the client.
+for _name in ("kafka.net.connection", "kafka.protocol.parser"):
+    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.DEBUG)
 
 
 class Link(KafkaConnectionManager):  # type: ignore[misc]
@@ -106,6 +115,11 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
         if not self.bootstrapped:
             self.run(self.bootstrap_async)
 
+    async def _build_transport(self, node: object, timeout_at: float | None = None) -> Any:
+        transport = await super()._build_transport(node, timeout_at)
+        transport._sock_recv = lambda: _receive(transport._sock)
+        return transport
+
     def get_connection(self, node_id: object, **options: object) -> Any:
         if not self.bootstrapped:
             self.check()
@@ -115,3 +129,18 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
             connection.init_future.add_callback(lambda _: self._failures.clear())
             connection.init_future.add_errback(self._note_failure, node_id)
         return connection
+
+
+def _receive(connection: socket.socket) -> tuple[bytes, Exception | None]:
+    """The library drops an answer that a hang-up follows, such as the refusal of a login."""
+    chunks = []
+    cause: object = "socket disconnected"
+    try:
+        while chunk := connection.recv(1 << 16):
+            chunks.append(chunk)
+    except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+        return b"".join(chunks), None
+    except OSError as error:
+        cause = error
+    # The next read meets the hang-up again.
+    return b"".join(chunks), None if chunks else KafkaConnectionError(cause)

@@ -134,21 +134,28 @@ class LibrdkafkaCluster:
                 isolation_level=IsolationLevel.READ_UNCOMMITTED,
                 request_timeout=_TIMEOUT,
             )
-            return {(p.topic, p.partition): self._result(f).offset for p, f in futures.items()}
+            try:
+                return {(p.topic, p.partition): self._result(f).offset for p, f in futures.items()}
+            except KafkaException as error:
+                if error.args[0].code() == KafkaError._NOENT:
+                    # The library says this of a forbidden topic too; a look-up tells them apart.
+                    self.partition_counts({topic for topic, _ in partitions})
+                raise
 
         doing = f"read the offsets of {faults.topics_of(partitions)}"
         return self._persist(doing, ask) if partitions else {}
 
     def _persist(self, doing: str, ask: Callable[[], T]) -> T:
         """Rides out a new topic, an election or a lost connection."""
-        self._deadline = time.monotonic() + tuning.PATIENCE
+        deadline = time.monotonic() + tuning.PATIENCE
         with self._link.guard(doing):
             while True:
+                self._deadline = deadline
                 self._listen()
                 try:
                     return ask()
                 except KafkaException as error:
-                    if error.args[0].code() not in _PASSING or time.monotonic() > self._deadline:
+                    if error.args[0].code() not in _PASSING or time.monotonic() > deadline:
                         raise
                     time.sleep(0.05)
 
