@@ -145,6 +145,14 @@ components:
           offset:
             type: string
             pattern: ^\d+$
+          timestamp:
+            type: string
+            pattern: ^\d+$
+            description: The original record's, in milliseconds.
+          truncated:
+            type: string
+            pattern: ^\d+$
+            description: The original size, if the value is cut short.
         required:
         - reason
         - message

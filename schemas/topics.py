@@ -19,6 +19,11 @@ _DEAD_LETTER = {
             "topic": {"type": "string", "description": "Where the event was read."},
             "partition": _DIGITS,
             "offset": _DIGITS,
+            "timestamp": {**_DIGITS, "description": "The original record's, in milliseconds."},
+            "truncated": {
+                **_DIGITS,
+                "description": "The original size, if the value is cut short.",
+            },
         },
         "required": ["reason", "message", "topic", "partition", "offset"],
     },

@@ -6,47 +6,20 @@ from pathlib import Path
 
 import click
 
+from thompson_agent.cli.layout_options import column_option, set_option
 from thompson_agent.cli.options import FILE, config_option
 from thompson_agent.config.loading import load_config
 from thompson_agent.events.refusals import suggestion
-from thompson_agent.offline.layout import EVENT_FIELDS, Layout
+from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.processing import Job, process
-
-
-def _by_field(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for text in given:
-        field, equals, value = text.partition("=")
-        if not equals:
-            raise click.BadParameter(f"write {option.metavar}, not {text!r}")
-        if field not in EVENT_FIELDS:
-            raise click.BadParameter(f"no event has {field!r}{suggestion(field, EVENT_FIELDS)}")
-        if field in pairs:
-            raise click.BadParameter(f"{field} is given twice")
-        pairs[field] = value
-    return pairs
 
 
 @click.command()
 @config_option
 @click.option("--state", type=FILE, required=True, help="The snapshot to update or create.")
 @click.option("--experiment", metavar="NAME", help="The experiment of events that name none.")
-@click.option(
-    "--column",
-    "columns",
-    metavar="FIELD=COLUMN",
-    multiple=True,
-    callback=_by_field,
-    help="Read a field from another column or JSON path, as in arm=item_id. May be repeated.",
-)
-@click.option(
-    "--set",
-    "values",
-    metavar="FIELD=VALUE",
-    multiple=True,
-    callback=_by_field,
-    help="Fill a field that events lack, as in reward=1 or type=impression. May be repeated.",
-)
+@column_option
+@set_option
 @click.option("--topic", metavar="NAME", help="Read the input as this topic, with its mappings.")
 @click.option("--dead-letters", type=FILE, help="Append refused events to this file.")
 @click.option("--strict", is_flag=True, help="If any event is refused, apply none and exit with 1.")

@@ -140,6 +140,8 @@ def _wins_vote(stamp: int, voters: list[int], wall: int) -> bool:
 
 def _supported(stamp: int, following: list[int]) -> int:
     """The stamp, unless most of the next ones are well before it."""
+    if following and stamp <= min(following):
+        return stamp
     following = sorted(each for each in following if each >= stamp - LEAP)
     if len(following) < 2:
         return stamp

@@ -118,7 +118,7 @@ class Table:
 
     def plain_number(self, cell: str) -> str:
         """`0,5`, `1 234` or `5%` as `float` reads it. Other text, or a doubtful number, stays."""
-        if cell.isalnum():
+        if not cell or cell.replace(".", "", 1).isdecimal():
             return cell
         text = cell.removesuffix("%").rstrip().replace("−", "-")
         grouped = _GROUPED.fullmatch(text)
