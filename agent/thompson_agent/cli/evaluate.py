@@ -13,8 +13,8 @@ from rich.progress import Progress
 from rich.table import Table
 
 from thompson_agent.bandit import checks
+from thompson_agent.cli.layout_options import column_option, set_option
 from thompson_agent.cli.options import FILE
-from thompson_agent.cli.process import _by_field
 from thompson_agent.config.loading import load_config
 from thompson_agent.config.root import Config
 from thompson_agent.config.values import parse_duration
@@ -82,22 +82,8 @@ def _confidence(level: float) -> float:
     multiple=True,
     help="A foreign log of decisions alone, to join to the rewards in INPUT. May be repeated.",
 )
-@click.option(
-    "--column",
-    "columns",
-    metavar="FIELD=COLUMN",
-    multiple=True,
-    callback=_by_field,
-    help="Read a field from another column or JSON path, as in probability=propensity.",
-)
-@click.option(
-    "--set",
-    "values",
-    metavar="FIELD=VALUE",
-    multiple=True,
-    callback=_by_field,
-    help="Fill a field that records lack, as in reward=1.",
-)
+@column_option
+@set_option
 @click.option("--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings.")
 @click.option(
     "--implicit",
