@@ -45,10 +45,10 @@ def test_it_learns_on_the_users_kafka_and_keeps_to_its_own_topics(
     with ExitStack() as stack:
         with suppress(OSError):  # Then it is taken already.
             stack.enter_context(socket.create_server(("127.0.0.1", 9464)))
-        result = demo("--bootstrap-servers", broker.bootstrap, "--seconds", 4, "--rate", 5000)
+        result = demo("--bootstrap-servers", broker.bootstrap, "--seconds", 2, "--rate", 10_000)
     text = result.output
     assert result.exit_code == 0, text
-    assert "the agent counted 20,000 pulls" in text
+    assert "the agent has 20,000 pulls" in text
     assert number(r"Regret was (\S+)", text) < 0.6 * number(r"even split's is ([\d,]+)", text)
     assert number(r"127.0.0.1:(\d+)/metrics", text) != 9464
     assert "\x1b" not in text
@@ -60,10 +60,10 @@ def test_it_learns_on_the_users_kafka_and_keeps_to_its_own_topics(
 
 @pytest.mark.skipif(not UPWORTHY.exists(), reason=f"{UPWORTHY.name} is absent")
 def test_it_wins_clicks_on_real_headline_tests(unhurried):
-    result = demo("--rates", UPWORTHY, "--seconds", 5, "--rate", 20_000)
+    result = demo("--rates", UPWORTHY, "--seconds", 4, "--rate", 25_000)
     assert result.exit_code == 0, result.output
     assert "12 of the 4,873 tests" in result.output and "exactly as sent" in result.output
-    assert number(r"expect [\d,]+ \((\S+)%\)", result.output) > 3
+    assert number(r"expects [\d,]+: (\S+)%", result.output) > 3
 
 
 def test_keeping_going_is_bounded_and_a_wrong_count_fails_the_demo(tmp_path, monkeypatch):

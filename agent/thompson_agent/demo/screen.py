@@ -32,7 +32,9 @@ class Screen:
     def say(self, text: str = "", style: str = "") -> None:
         encoding = self._console.encoding
         text = text.encode(encoding, "backslashreplace").decode(encoding)
-        self._console.print(Text(text, style), soft_wrap=True)
+        # An indented line is a command, which must stay whole to be copied.
+        is_whole = not self._draws or "\n " in text
+        self._console.print(Text(text, style), soft_wrap=is_whole)
 
     @contextmanager
     def playing(self, address: str | None) -> Iterator[None]:

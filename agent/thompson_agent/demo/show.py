@@ -17,12 +17,17 @@ from thompson_agent.demo.visitors import Visitors
 from thompson_agent.errors import AgentError, BrokerFault
 from thompson_agent.kafka.client import connect
 
-EMBEDDED_SECONDS, EMBEDDED_VISITORS = 30 * 60, 1_000_000
+EMBEDDED_SECONDS, EMBEDDED_VISITORS = 15 * 60, 400_000
 """The embedded broker keeps every message in memory, so a demo on it ends at either."""
 
 _OVERTIME = 1.5
 """On a slow machine, the demo may take this many times its seconds. Then fewer visitors come."""
-_ENCORE_PACE = 0.1
+_FIRST_PACE, _LAST_PACE = 0.1, 1.9
+"""Shares of the mean pace. It starts slowly, or the learning would be over before it is seen."""
+_ENCORE_RATE = 150
+"""The most visitors a second once the planned ones have come."""
+_STEP_SECONDS, _ENCORE_STEP_SECONDS = 0.06, 0.5
+"""Each step costs the agent a commit or two, and the embedded broker the memory for them."""
 _QUIET_SECONDS, _PATIENCE_SECONDS = 5.0, 30.0
 """When a silent agent is mentioned, and when it is given up."""
 _COUNT_SECONDS = 20.0
@@ -63,7 +68,7 @@ class Show:
         with closing(Visitors(kafka, self._scene.audiences)) as visitors:
             with self._interruptible(), self._screen.playing(address):
                 ending = self._play(visitors)
-                if self._visited():
+                if self._agent or self._visited():
                     self._finish(visitors)
             for line in (*filter(None, [ending]), *words.outcome(self._scene)):
                 self._screen.say(line)
@@ -86,8 +91,7 @@ class Show:
                     "Stopped, because the embedded broker keeps every message in memory. "
                     "With --bootstrap-servers there is no limit."
                 )
-            pace = (_ENCORE_PACE if self._agent and visited >= size else 1) / self._seconds
-            notice = self._step(visitors, pace)
+            notice = self._step(visitors, *self._tempo(seconds, is_encore=visited >= size))
             if self._visited() > visited:
                 visited, moved_at = self._visited(), now
             elif visitors.busy and now - moved_at > _QUIET_SECONDS:
@@ -97,12 +101,21 @@ class Show:
             self._screen.update(seconds, notice)
         return ""
 
-    def _step(self, visitors: Visitors, pace: float) -> str:
+    def _tempo(self, seconds: float, *, is_encore: bool) -> tuple[float, float]:
+        """The pace of the visitors, and the length of a step."""
+        if self._agent is None:
+            return 1, _STEP_SECONDS
+        if is_encore:
+            return min(_ENCORE_RATE * self._seconds / self._scene.size, 1), _ENCORE_STEP_SECONDS
+        rise = min(seconds / self._seconds, 1)
+        return _FIRST_PACE + rise * (_LAST_PACE - _FIRST_PACE), _STEP_SECONDS
+
+    def _step(self, visitors: Visitors, pace: float, seconds: float) -> str:
         """Returns the fault, if there was one and the visitors are to sit it out."""
         if self._agent:
             self._agent.check()
         try:
-            visitors.step(pace, endless=self._keep_going)
+            visitors.step(pace / self._seconds, seconds, endless=self._keep_going)
         except BrokerFault as fault:
             if self._agent or not self._keep_going:
                 raise
@@ -114,8 +127,9 @@ class Show:
     def _finish(self, visitors: Visitors) -> None:
         """Lets in the visitors who are waiting, so that every decision gets its feedback."""
         deadline = time.monotonic() + (_PATIENCE_SECONDS if self._agent else 3)
-        while not self._step(visitors, 0) and visitors.busy and time.monotonic() < deadline:
-            pass
+        while not self._step(visitors, 0, _STEP_SECONDS):
+            if not visitors.busy or time.monotonic() > deadline:
+                return
 
     def _visited(self) -> int:
         return sum(audience.visits.total() for audience in self._scene.audiences)
@@ -139,8 +153,8 @@ class Show:
             time.sleep(0.1)
         pulls, clicks = (sum(counts[kind] for counts in held.values()) for kind in (0, 1))
         self._screen.say(
-            f"Checked: the agent counted {pulls:,} pulls and {clicks:,} clicks, "
-            "exactly as sent, arm by arm.",
+            f"Checked by arm: the agent has {pulls:,} pulls and {clicks:,} clicks, "
+            "exactly as sent.",
             "green",
         )
 

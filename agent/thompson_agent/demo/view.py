@@ -33,7 +33,8 @@ def frame(
     now = history[-1]
     story = [Text(line, FAINT) for line in textwrap.wrap(printable(scene.story), max(width, 20))]
     head = [_title(now.visitors, scene.size, width), *story, Text()]
-    foot = [Text(), _verdict(now, width), *notes]
+    # The last frame has no notes, and the summary under it gives the verdict.
+    foot = [Text(), _verdict(now, width), *notes] if notes else []
     free = height - len(head) - len(foot) - 1
 
     single = len(scene.audiences) == 1

@@ -25,7 +25,7 @@ from thompson_agent.demo.audience import Audience
 from thompson_agent.kafka.client import connect
 from thompson_agent.kafka.topics import partition_for
 
-_STEP_SECONDS = 0.04
+_POLL_SECONDS = 0.04
 _OPEN_SECONDS = 0.5
 """The traffic that may wait for its decisions."""
 _CATCH_UP_SECONDS = 2.0
@@ -67,14 +67,14 @@ class Visitors:
         """Some request is still unanswered."""
         return any(queue.asked for queue in self._queues.values())
 
-    def step(self, pace: float, *, endless: bool = False) -> None:
-        """Plays a moment in which `pace` of each audience arrives a second.
+    def step(self, pace: float, seconds: float, *, endless: bool) -> None:
+        """Plays at least these seconds, in each of which `pace` of every audience arrives.
 
         Unless `endless`, no more come than its size. After a `BrokerFault`, `close` and go on.
         """
         if self._connections is None:
             self._connect()
-        time.sleep(max(self._stepped_at + _STEP_SECONDS - time.monotonic(), 0))
+        time.sleep(max(self._stepped_at + seconds - time.monotonic(), 0))
         now = time.monotonic()
         elapsed, self._stepped_at = now - self._stepped_at, now
         self._receive(now)
@@ -85,11 +85,14 @@ class Visitors:
                 queue.waiting = min(queue.waiting + rate * elapsed, rate * _CATCH_UP_SECONDS + 1)
             if not endless:
                 queue.waiting = min(queue.waiting, audience.size - audience.visits.total())
+            if not pace and audience.settings.decide == "on_request":
+                queue.waiting = len(queue.decisions)  # No decision is left without its visitor.
             for _ in range(min(int(queue.waiting), len(queue.decisions))):
                 self._visit(audience, *queue.decisions.popleft(), now)
                 queue.waiting -= 1
             if pace:
-                self._ask(queue, min(int(queue.waiting), int(rate * _OPEN_SECONDS) + 1), now)
+                most = int(rate * (seconds + _OPEN_SECONDS)) + 1
+                self._ask(queue, min(int(queue.waiting), most), now)
         # Once visitors stop coming, nobody waits for the slow clicks.
         while self._slow_clicks and (not pace or self._slow_clicks[0][0] <= now):
             _, experiment, line = heapq.heappop(self._slow_clicks)
@@ -118,7 +121,7 @@ class Visitors:
         self._stepped_at = time.monotonic()
 
     def _receive(self, now: float) -> None:
-        for source in self._reader.poll(_STEP_SECONDS, 100_000):
+        for source in self._reader.poll(_POLL_SECONDS, 100_000):
             event = orjson.loads(source.value or b"{}")
             queue = self._queues.get(event.get("experiment"))
             if queue is None or event["type"] != "decision":

@@ -11,7 +11,7 @@ _MOST_ROWS = 20
 
 
 def against_even(score: Score) -> str:
-    return f"{score.clicks:,} clicks, where an even split would expect {score.even_clicks:,.0f}"
+    return f"{score.clicks:,} clicks, where an even split expects {score.even_clicks:,.0f}"
 
 
 def progress(seconds: float, score: Score) -> str:
@@ -46,7 +46,7 @@ def standings(scene: Scene) -> Iterator[str]:
 
 def outcome(scene: Scene) -> Iterator[str]:
     score = total(scene.audiences)
-    yield f"{score.visitors:,} visitors made {against_even(score)} ({score.lift:+.1%})."
+    yield f"{score.visitors:,} visitors made {against_even(score)}: {score.lift:+.1%}."
     yield f"At the end, {score.on_best:.0%} of the traffic went to the best arm."
     yield f"Regret was {score.regret:,.0f} clicks; an even split's is {score.even_regret:,.0f}."
     if scene.caveat:
