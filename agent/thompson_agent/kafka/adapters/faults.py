@@ -79,5 +79,14 @@ def unreachable(settings: KafkaSettings, cause: str) -> BrokerFault:
     )
 
 
+def commit_resent(transactional_id: str | None) -> BrokerFault:
+    """Both libraries resend a commit that got no answer, and carry on in the same epoch.
+
+    The first copy may still arrive, and commit half of the next transaction. Only a new writer,
+    with its new epoch, makes the broker refuse it.
+    """
+    return BrokerFault(f"a connection broke during the commit as {transactional_id}")
+
+
 def topics_of(partitions: Iterable[Partition]) -> str:
     return ", ".join(sorted({topic for topic, _ in partitions}))

@@ -31,6 +31,8 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
         self._failures: Counter[object] = Counter()
         self._last_failure = ""
         self._refusal: AgentError | None = None
+        self.hang_ups = 0
+        """Connections that were made and have ended."""
         options = {
             "bootstrap_servers": settings.bootstrap_servers,
             "client_id": tuning.CLIENT_ID,
@@ -105,6 +107,13 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
         doing = faults.connecting(self._settings)
         self._refusal = self._refusal or faults.refusal(self._settings, doing, str(error))
 
+    def _note_success(self, connection: Any) -> None:
+        self._failures.clear()
+        connection.close_future.add_both(self._note_hang_up)
+
+    def _note_hang_up(self, _: object) -> None:
+        self.hang_ups += 1
+
     # The library calls the rest.
 
     def run(self, coroutine: Any, *args: object) -> Any:
@@ -126,7 +135,7 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
         is_new = node_id not in self._conns
         connection = super().get_connection(node_id, **options)
         if is_new:
-            connection.init_future.add_callback(lambda _: self._failures.clear())
+            connection.init_future.add_callback(lambda _: self._note_success(connection))
             connection.init_future.add_errback(self._note_failure, node_id)
         return connection
 

@@ -97,7 +97,10 @@ class KafkaPythonWriter:
                 }
                 group = assignment.generation
                 self._await(self._transactions.send_offsets_to_transaction(marks, group))
+            hang_ups = self._link.hang_ups
             self._await(self._transactions.begin_commit())
+        if self._link.hang_ups != hang_ups:
+            raise faults.commit_resent(self._id)
 
     def close(self) -> None:
         with suppress(Exception):

@@ -1,5 +1,6 @@
 """Writing with librdkafka's producer."""
 
+import logging
 import threading
 import time
 import warnings
@@ -38,6 +39,20 @@ _LONGEST_SETTLING = 0.01
 warnings.filterwarnings("ignore", "Producer .* during close", RuntimeWarning)
 
 
+class _CommitWatch:
+    """Stands in for the logger: only a debug line tells that a commit went unanswered."""
+
+    def __init__(self, logger: logging.Logger) -> None:
+        self._logger = logger
+        self.unanswered = False
+
+    def log(self, level: int, form: str, facility: str, name: str, text: str) -> None:
+        # The names of the library's own errors, unlike the broker's, start with an underscore.
+        self.unanswered |= facility == "ENDTXN" and "EndTxn returned _" in text
+        if level > logging.DEBUG:
+            self._logger.log(level, form, facility, name, text)
+
+
 class LibrdkafkaWriter:
     def __init__(self, settings: KafkaSettings, transactional_id: str | None) -> None:
         self._link = Link(settings)
@@ -49,7 +64,9 @@ class LibrdkafkaWriter:
         self._settled_at = 0.0
         self._offsets_sent: Future[None] | None = None
         options = self._link.options() | _OPTIONS
+        self._watch = _CommitWatch(options["logger"])
         if transactional_id is not None:
+            options |= {"debug": "eos", "logger": self._watch}
             options["transactional.id"] = transactional_id
             options["transaction.timeout.ms"] = tuning.TRANSACTION_TIMEOUT_MS
         with self._link.guard(faults.connecting(settings)):
@@ -113,7 +130,10 @@ class LibrdkafkaWriter:
                 marks = [TopicPartition(*place, offset) for place, offset in offsets.items()]
                 self._send_offsets(marks, assignment.generation)
             self._resume(self._producer.commit_transaction)
-        self._open = False
+            self._open = False
+            self._producer.poll(0)
+        if self._watch.unanswered:
+            raise faults.commit_resent(self._id)
         end = time.monotonic()
         self._settled_at = end + min(end - start, _LONGEST_SETTLING)
 
