@@ -1,0 +1,1 @@
+"""The agent on Apache Kafka, beside a bare copy loop and Quix Streams with River."""
