@@ -39,15 +39,18 @@ class Bench:
         self._decoder = Decoder(self.config)
         self.wait(0)
 
-    def send(self, *events, arrived=None, read=None):
-        """Returns the decisions that followed."""
+    def decode(self, *events, arrived=None):
         decoded, refused = [], []
         for event in events:
             value = orjson.dumps({"experiment": "home"} | event)
             source = Source(value, "bandit.rewards", 0, next(self._counter), arrived or self.now)
             self._decoder.decode(source, decoded, refused)
         self.dead_letters += refused
-        self.engine.apply(decoded, self.now, self.now + 5 * MINUTE)
+        return decoded
+
+    def send(self, *events, arrived=None, read=None):
+        """Returns the decisions that followed."""
+        self.engine.apply(self.decode(*events, arrived=arrived), self.now, self.now + 5 * MINUTE)
         return self._commit(read or self.now)
 
     def wait(self, milliseconds):

@@ -1,0 +1,94 @@
+"""The stored state is all of the state, and a commit writes only what changed."""
+
+import random
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from xxhash import xxh3_128_digest
+
+from tests.support.engines import MINUTE, Bench, impression, reward, totals
+from thompson_agent.engine.engine import Engine
+from thompson_agent.engine.ids import IdIndex
+from thompson_agent.snapshots.cells import replay
+
+
+def random_event(rng, step):
+    arm, decision = rng.choice("abcd"), f"d{step // 4 + rng.randrange(12)}"
+    event = rng.choice(
+        [
+            impression(decision, arm),
+            impression(decision, arm),
+            reward(decision, rng.choice([0, 0.4, 1])),
+            reward(decision, rng.choice([0, 0.4, 1]), arm=arm),
+            {"arm": arm, "reward": 0.5, "event_id": rng.randrange(step + 1)},
+            totals(arm, 1, 3),
+            {"type": "arms", rng.choice(["add", "add", "retire"]): [arm]},
+        ]
+    )
+    return event | {"segment": rng.choice([None, "de", "fr"])}
+
+
+def assert_alike(view, other):
+    assert set(view.arms) == set(other.arms)
+    order = [other.arms.index(arm) for arm in view.arms]
+    assert (view.held, view.rewards) == (other.held, other.rewards)
+    for ours, theirs in zip(view.segments, other.segments, strict=True):
+        assert (ours.segment, ours.pending) == (theirs.segment, theirs.pending)
+        for name in ("pulls", "successes", "failures", "alpha"):
+            assert asdict(ours)[name] == pytest.approx(asdict(theirs)[name][order])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"feedback": "implicit", "combine": "max", "grace": "1m"},
+        {"feedback": "implicit", "wait_for_window": True, "half_life": "1m", "combine": "sum"},
+        {"half_life": "5m", "combine": "sum", "grace": "1m", "forget_retired": "1m"},
+    ],
+)
+def test_restarts_change_nothing(settings):
+    rng = random.Random(7)
+    steady, restarted = (Bench(window="3m", repeat_window="9m", **settings) for _ in range(2))
+    for step in range(200):
+        events = [random_event(rng, step) for _ in range(rng.randrange(4))]
+        pause = rng.randrange(MINUTE // 2)
+        for bench in (steady, restarted):
+            bench.send(*events)
+            bench.wait(pause)
+        if step % 7 == 0:
+            restarted.restart()
+    assert steady.tally == restarted.tally
+    assert steady.dead_letters and steady.reasons == restarted.reasons
+    assert_alike(steady.view(), restarted.view())
+    assert_alike(steady.view(), Engine.inspect(replay(steady.log))["home"])
+    assert replay(steady.log)["home"].keys() == steady.engine.dump()["home"].keys()
+    assert_alike(steady.view(), Engine.inspect(steady.engine.dump())["home"])
+
+
+def test_a_commit_writes_the_same_however_much_is_pending():
+    sizes = []
+    for pending in (10, 5000):
+        bench = Bench(feedback="implicit", arms=list(range(1000)))
+        first = bench.ask(pending)[0]
+        bench.send(*(impression(n, n % 1000, event_id=n) for n in range(pending)))
+        bench.log.clear()
+        bench.send(reward(first["decision_id"]), reward(3, event_id="e"), impression("new", 1))
+        sizes.append(sum(len(change[3]) for change in bench.log))
+    assert sizes[1] < 1.1 * sizes[0] < 1500
+
+
+def test_the_id_index_agrees_with_a_dict():
+    rng = np.random.default_rng(1)
+    index, known, floor = IdIndex(), {}, 0
+    for number, name in enumerate(rng.integers(0, 4000, 20_000).tolist()):
+        digest = xxh3_128_digest(b"%d" % name)
+        assert index.find(digest) == (known[name] if known.get(name, -1) >= floor else -1)
+        index.add(digest)
+        known[name] = number
+        if number % 700 == 0:
+            floor = max(floor, number - int(rng.integers(3000)))
+            index.forget_before(floor)
+        if number % 5000 == 0:
+            index = IdIndex(floor, index.digests(floor, index.end))
