@@ -1,0 +1,157 @@
+"""Agents under load, with the means to break them and a verifier to judge the result."""
+
+import itertools
+import json
+import random
+import sys
+from collections import Counter
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewTopic,
+)
+
+from tests.faults.load import Load, sections
+from tests.faults.proxy import Proxy
+from tests.faults.verifier import Verifier
+from tests.support.agents import Deployment
+from tests.support.brokers import ApacheKafka
+from tests.support.clients import until
+
+CLIENTS = ("kafka-python", "librdkafka")
+HOMES = 3
+SABOTEUR = (sys.executable, "-m", "tests.faults.saboteur")
+PATIENCE = 150
+
+
+@contextmanager
+def behind_a_proxy(brokers):
+    """A cluster of its own, and the proxy that every client reaches it through."""
+    with (
+        closing(Proxy(brokers)) as proxy,
+        ApacheKafka(brokers, advertised_ports=proxy.ports) as own,
+    ):
+        proxy.forward_to(own.ports)
+        yield own, proxy
+
+
+class Rig(ExitStack):
+    """Use it in a `with`. `window` is the seconds of the implicit experiments."""
+
+    def __init__(self, directory, bootstrap, prefix, *, seed=1, window=2, **kafka):
+        super().__init__()
+        self.random, self.prefix = random.Random(seed), prefix
+        self.cluster = self.proxy = None
+        self.agents = []
+        """Those that are meant to be running."""
+        self.faults = Counter()
+        self._clients = itertools.cycle(CLIENTS)
+        config = sections(window)
+        kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
+        self.deployment = self.enter_context(
+            Deployment(directory, bootstrap, prefix, config.pop("experiments"), config, **kafka)
+        )
+        self.verifier = Verifier(self.deployment.sections)
+        self.admin = self.enter_context(
+            AdminClient({"bootstrap.servers": bootstrap, "log_level": 0})
+        )
+        inputs = [
+            NewTopic(f"{prefix}.rewards", 4, config={"message.timestamp.type": "LogAppendTime"}),
+            NewTopic(f"{prefix}.requests", 2),
+        ]
+        self.await_all(self.admin.create_topics(inputs))
+        self.load = self.enter_context(closing(Load(bootstrap, prefix, seed, window)))
+
+    def start(self, client=None, order=None, without=""):
+        """Starts one more agent and does not wait for it. The client libraries take turns."""
+        deployment, client = self.deployment, client or next(self._clients)
+        path = deployment.directory / f"order-{len(deployment.agents)}.json"
+        if order:
+            path.write_text(json.dumps(order))
+        environment = {
+            "THOMPSON_AGENT_KAFKA__CLIENT": client,
+            "SABOTEUR_ORDER": str(path),
+            "SABOTEUR_WITHOUT": without,
+            "PYTHONPATH": str(Path(__file__).parents[2]),
+            "OPENBLAS_NUM_THREADS": "1",
+        }
+        agent = deployment.start(ready=False, program=SABOTEUR, environment=environment)
+        agent.client, agent.order = client, path
+        self.agents.append(agent)
+        return agent
+
+    def order(self, agent, **fields):
+        """See the saboteur. The file is gone once the order has been carried out."""
+        draft = agent.order.with_suffix(".draft")
+        draft.write_text(json.dumps(fields))
+        draft.rename(agent.order)
+
+    def stop(self, *agents):
+        for agent in agents:
+            self.agents.remove(agent)
+            agent.process.terminate()
+        for agent in agents:
+            assert agent.process.wait(PATIENCE) == 0, agent.log_path.read_text()
+
+    def bury(self, *agents):
+        """Waits for agents that are being killed."""
+        for agent in agents:
+            self.agents.remove(agent)
+        for agent in agents:
+            assert agent.process.wait(PATIENCE) < 0, agent.log_path.read_text()
+
+    def homes(self, agent):
+        """Those of its last assignment."""
+        assigned = agent.logs("assigned")
+        return assigned[-1]["partitions"] if assigned else []
+
+    def await_service(self, *agents):
+        """Waits until these agents, or all, share the homes and every experiment is answering."""
+        agents, mark = agents or self.agents, self.load.mark()
+
+        def serving():
+            for agent in self.agents:
+                assert agent.process.poll() is None, agent.log_path.read_text()
+            if not self.load.answered_since(mark):
+                return False
+            shares = [self.homes(agent) for agent in agents]
+            return all(shares) and sorted(itertools.chain(*shares)) == list(range(HOMES))
+
+        until(serving, PATIENCE)
+
+    def logs(self, event):
+        """Of every agent there has been."""
+        return [line for agent in self.deployment.agents for line in agent.logs(event)]
+
+    def verify(self):
+        """The load must have stopped. Fails on any finding."""
+        verdict = self.verifier.verify()
+        assert not verdict.findings, "\n".join(
+            [f"{len(verdict.findings)}:", *verdict.findings[:20]]
+        )
+        assert all(verdict[1:]), f"too little happened to judge: {verdict}"
+        for agent in self.deployment.agents:
+            assert "Traceback" not in (log := agent.log_path.read_text()), log
+        return verdict
+
+    def configure(self, name, settings):
+        """Changes a topic's settings."""
+        entries = [
+            ConfigEntry(key, str(value), incremental_operation=AlterConfigOpType.SET)
+            for key, value in settings.items()
+        ]
+        topic = ConfigResource("topic", f"{self.prefix}.{name}", incremental_configs=entries)
+        self.await_all(self.admin.incremental_alter_configs([topic]))
+
+    def partitions(self, name):
+        topic = f"{self.prefix}.{name}"
+        return self.admin.list_topics(topic, 30).topics[topic].partitions
+
+    @staticmethod
+    def await_all(futures):
+        return {key: future.result(PATIENCE) for key, future in futures.items()}

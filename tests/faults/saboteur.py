@@ -1,0 +1,178 @@
+"""The agent, on a client that stops at a chosen step or has a guard taken out.
+
+    python -m tests.faults.saboteur run --config FILE
+
+It takes its order, as JSON, from the file that SABOTEUR_ORDER names, whenever that appears:
+`{"step": one of STEPS, "signal": "SIGKILL"}` or `{"damage": "snapshot" or "delta"}`.
+SABOTEUR_WITHOUT names a guard to do without: `transactions` or `fencing`.
+"""
+
+import json
+import os
+import signal
+import sys
+import uuid
+from pathlib import Path
+
+from tests.faults.verifier.state import frame_of
+
+_ENDING = ("state half written", "records written", "offsets sent", "committed")
+STEPS = (
+    *(f"commit: {step}" for step in ("first record written", "outputs written", *_ENDING)),
+    *(f"snapshot: {step}" for step in _ENDING),
+)
+RESTORING = "restoring"
+WITHOUT = os.environ.get("SABOTEUR_WITHOUT")
+
+
+class Order:
+    def __init__(self):
+        self._path = Path(os.environ["SABOTEUR_ORDER"])
+        self._fields = {}
+
+    def refresh(self):
+        if not self._fields and self._path.exists():
+            self._fields = json.loads(self._path.read_text())
+
+    def says(self, **fields):
+        return fields.items() <= self._fields.items()
+
+    def reach(self, step):
+        if self.says(step=step):
+            self.carry_out()
+
+    def carry_out(self):
+        fields, self._fields = self._fields, {}
+        self._path.unlink()
+        signal.raise_signal(getattr(signal, fields.get("signal", "SIGKILL")))
+
+
+class Wrapper:
+    def __init__(self, inner, order):
+        self._inner, self._order = inner, order
+
+    def __getattr__(self, name):
+        return getattr(self._inner, name)
+
+
+class Client(Wrapper):
+    def reader(self):
+        return Reader(self._inner.reader(), self._order)
+
+    def writer(self, transactional_id=None):
+        if WITHOUT == "transactions":
+            return Writer(Unguarded(self._inner.writer(), self._order), self._order)
+        if WITHOUT == "fencing":
+            transactional_id = uuid.uuid4().hex
+        inner = self._inner.writer(transactional_id)
+        writer = Writer(inner, self._order)
+        # The one step that lies inside an adapter's call.
+        if hasattr(inner, "_send_offsets"):
+            send = inner._send_offsets
+            inner._send_offsets = lambda *args: (send(*args), writer.reach("offsets sent"))
+        else:
+            end = inner._transactions.begin_commit
+            inner._transactions.begin_commit = lambda: writer.reach("offsets sent") or end()
+        return writer
+
+
+class Reader(Wrapper):
+    def poll_records(self, timeout, limit):
+        records = self._inner.poll_records(timeout, limit)
+        self._order.refresh()
+        self._order.reach(RESTORING)
+        return records
+
+
+class Unguarded(Wrapper):
+    def begin(self):
+        pass
+
+    def commit(self, offsets, assignment):
+        self._inner.flush()
+
+
+class Writer(Wrapper):
+    def __init__(self, inner, order):
+        super().__init__(inner, order)
+        self._sound = set()
+        """Partitions whose last snapshot is sound, and can stand in for a damaged one."""
+        self._damaged = None
+        self._last_commit = False
+
+    def begin(self):
+        self._order.refresh()
+        self._kind, self._in_state, self._decided = None, False, False
+        self._inner.begin()
+
+    def send_many(self, *arguments):
+        self._inner.send_many(*arguments)
+        self._kind, self._decided = "commit", True
+        self.reach("first record written")
+
+    def send(self, topic, partition, key, value, headers=()):
+        frame = frame_of(value) if topic.endswith(".snapshots") else None
+        self._kind = self._kind or ("snapshot" if frame and frame.full else "commit")
+        if frame:
+            self.reach("state half written" if self._in_state else "outputs written")
+            self._in_state = True
+            value = self._spoil(partition, frame, value)
+        self._inner.send(topic, partition, key, value, headers)
+
+    def flush(self):
+        ends = self._inner.flush()
+        self.reach("records written")
+        return ends
+
+    def commit(self, offsets, assignment):
+        self._inner.commit({} if WITHOUT == "fencing" else offsets, assignment)
+        self.reach("committed")
+        if self._last_commit:
+            self._order.carry_out()
+
+    def reach(self, step):
+        """A commit without decisions is let through, as it has too little at stake."""
+        step = f"{self._kind}: {step}"
+        if self._order.says(step=step) and (self._decided or self._kind == "snapshot"):
+            if step.endswith("written"):
+                self._hold_ends()
+            self._order.carry_out()
+
+    def _hold_ends(self):
+        """Flushes, and keeps what that tells for the agent's own flush."""
+        ends, flush = self._inner.flush(), self._inner.flush
+
+        def once():
+            del self._inner.flush
+            return ends | flush()
+
+        self._inner.flush = once
+
+    def _spoil(self, partition, frame, value):
+        """Flips a bit of one record. The agent dies once a later delta is committed behind it."""
+        kind = "snapshot" if frame.full else "delta"
+        if self._damaged is None and self._order.says(damage=kind) and partition in self._sound:
+            self._damaged = partition, frame.sequence
+            self._last_commit = not frame.full
+            return value[:-1] + bytes([value[-1] ^ 1])
+        if self._damaged and self._damaged < (partition, frame.sequence) < (self._damaged[0] + 1,):
+            self._last_commit = True
+        if frame.full:
+            self._sound.add(partition)
+        return value
+
+
+def main():
+    from thompson_agent import limits
+    from thompson_agent.cli import main as product
+    from thompson_agent.cli import run
+
+    # Small records make a snapshot of small state take several.
+    limits.RECORD_BYTES = 2000
+    connect, order = run.connect, Order()
+    run.connect = lambda settings: Client(connect(settings), order)
+    product(sys.argv[1:])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""Agents die, freeze, join and leave under load. One of each client library runs at a time."""
+
+import pytest
+
+from tests.faults import faults
+from tests.faults.saboteur import STEPS
+
+pytestmark = pytest.mark.timeout(900)
+
+
+def test_a_kill_at_each_step_of_the_commit_and_the_snapshot(rig):
+    with rig.load:
+        faults.scale_to(rig, 2)
+        for step in STEPS:
+            faults.kill_at(rig, step, *rig.agents)
+    rig.verify()
+
+
+def test_random_kills_and_frozen_owners_from_one_agent_to_three_and_back(rig):
+    with rig.load:
+        faults.scale_to(rig, 1)
+        faults.scale_to(rig, 2)
+        for agent in list(rig.agents):
+            faults.freeze_at(rig, "commit: records written", agent)
+        faults.scale_to(rig, 3)
+        faults.freeze_at(rig, "commit: offsets sent", rig.random.choice(rig.agents))
+        faults.kill(rig, rig.random.choice(rig.agents))
+        faults.kill_while_restoring(rig, rig.random.choice(rig.agents))
+        faults.scale_to(rig, 1)
+    rig.verify()

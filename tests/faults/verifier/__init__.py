@@ -1,0 +1,61 @@
+"""Judges a deployment by its config and its topics alone. It imports nothing of the product."""
+
+import time
+from typing import NamedTuple
+
+from tests.faults.verifier.checks import Audit
+from tests.faults.verifier.state import State, opened
+from tests.faults.verifier.topics import INPUTS, OUTPUTS, PATIENCE, Archive
+
+
+class Verdict(NamedTuple):
+    findings: list[str]
+    events: int
+    decisions: int
+    dead_letters: int
+
+
+class Verifier:
+    def __init__(self, config):
+        """`config` is the agents' TOML as a dict."""
+        self.config, self.state = config, State()
+        self.archive = Archive(
+            config["kafka"]["bootstrap_servers"], config["kafka"]["topic_prefix"]
+        )
+
+    def verify(self):
+        """Waits until the agents are done with the input, which must have stopped, and judges."""
+        deadline = time.monotonic() + PATIENCE
+        self.archive.catch_up(*INPUTS)
+        while unfinished := self._unfinished():
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the agents did not finish: {unfinished}")
+            time.sleep(0.3)
+        self.archive.catch_up(*OUTPUTS)
+        return self.judge(self.archive.records)
+
+    def judge(self, records):
+        audit = Audit(self.config, records, self.state.experiments())
+        findings = [each for home in self.state.homes.values() for each in home.findings]
+        findings += audit.findings()
+        return Verdict(findings, len(audit.events), len(audit.decisions), len(audit.letters))
+
+    def _unfinished(self):
+        """What the agents have yet to do. The state is read first: the rest can only be ahead."""
+        records = self.archive.records
+        self.archive.catch_up("snapshots")
+        self.state.add(records.pop("snapshots", ()))
+        if not self.state.homes or not all(home.is_whole for home in self.state.homes.values()):
+            return "the state is not whole"
+        if waiting := [k for k, v in self.state.experiments().items() if v.is_waiting()]:
+            return f"{waiting} are waiting"
+        self.archive.catch_up("rekeyed")
+        # A parcel with no events only tells of progress.
+        parcels = [each for each in records["rekeyed"] if not opened(each.value).startswith(b"[[]")]
+        offsets = self.state.offsets()
+        records["rekeyed"] = [each for each in parcels if each.offset >= offsets.get(each[:2], 0)]
+        for name in ("rekeyed", *INPUTS):
+            for record in reversed(records[name]):
+                if record.offset >= offsets.get(record[:2], 0):
+                    return f"{record[:3]} is unread"
+        return None

@@ -1,0 +1,156 @@
+"""A second reader of the format in docs/state.md, for as much of it as holds counts."""
+
+import json
+import struct
+from collections import defaultdict
+from typing import NamedTuple
+
+import xxhash
+import zstandard
+
+ENVELOPE = struct.Struct("<8sH8s")
+HEADER = struct.Struct("<QqqQH??II")
+
+
+class Frame(NamedTuple):
+    sequence: int
+    full: bool
+    part: int
+    parts: int
+    body: bytes
+
+
+class Count(NamedTuple):
+    pulls: float = 0
+    successes: float = 0
+    failures: float = 0
+    weighted_successes: float = 0
+
+
+def opened(record):
+    """What is inside the envelope, or None if it is damaged."""
+    if len(record or b"") < ENVELOPE.size:
+        return None
+    _, version, checksum = ENVELOPE.unpack_from(record)
+    body = record[ENVELOPE.size :]
+    return body if xxhash.xxh3_64_digest(body, version) == checksum else None
+
+
+def frame_of(record):
+    if (body := opened(record)) is None:
+        return None
+    sequence, *_, full, part, parts = HEADER.unpack_from(body)
+    return Frame(sequence, full, part, parts, body[HEADER.size :])
+
+
+class Experiment(dict):
+    """Its cells, by name."""
+
+    @property
+    def head(self):
+        return json.loads(self["head"])
+
+    def arms(self):
+        """By slot: the name, the prior, and when it was retired."""
+        return dict(map(json.loads, self["arms"].splitlines()))
+
+    def counts(self):
+        """By segment and arm, without those that are all zero. Segment None is the whole."""
+        arms, counts = self.arms(), {}
+        segments = [None, *map(json.loads, self.get("segments", b"").splitlines())]
+        for number, segment in enumerate(segments):
+            rows = struct.iter_unpack("<7d", self.get(f"counts/{number}", b""))
+            for slot, pulls, successes, failures, _, weighted, _ in rows:
+                counts[segment, arms[int(slot)][0]] = Count(pulls, successes, failures, weighted)
+        return {key: count for key, count in counts.items() if any(count)}
+
+    def is_waiting(self):
+        """For a decision to be made, a reward to be joined, or an implicit window to close."""
+        head = self.head
+        implicit = json.loads(self["settings"])["settings"]["feedback"] == "implicit"
+        ledgers = (head["evidence"][kind] for kind in ("decisions", "impressions"))
+        return (
+            bool(head["loop"]["owed"])
+            or any(name.startswith(("held/", "queue/")) for name in self)
+            or (implicit and any(closed < end for end, closed, *_ in ledgers))
+        )
+
+
+class Home:
+    """One partition of the snapshots topic, replayed from its first record."""
+
+    def __init__(self):
+        self.experiments = defaultdict(Experiment)
+        self.findings = []
+        self.is_whole = False
+        self._sequence = -1
+        self._parts = []
+
+    def add(self, record):
+        if (frame := frame_of(record.value)) is None:
+            return
+        self._parts = [*self._parts, frame] if frame.part else [frame]
+        wanted = [(frame.sequence, frame.full, part) for part in range(frame.parts)]
+        if [each[:3] for each in self._parts] == wanted:
+            where = f"offset {record.offset} of partition {record.partition}"
+            self._write(frame, b"".join(each.body for each in self._parts), where)
+
+    def _write(self, frame, packed, where):
+        step = frame.sequence - self._sequence
+        self._sequence = frame.sequence
+        if step < (0 if frame.full else 1):
+            self.findings.append(f"two owners: the state forks at {where}")
+        if not frame.full:
+            # Compaction leaves gaps in old generations. The next snapshot mends them.
+            self.is_whole &= step <= 1
+            self._apply(packed)
+            return
+        before = self._counts() if self.is_whole and not step else None
+        self.experiments.clear()
+        self._apply(packed)
+        self.is_whole = True
+        if before not in (None, self._counts()):
+            self.findings.append(f"snapshot differs from the deltas before it, at {where}")
+
+    def _counts(self):
+        return {name: each.counts() for name, each in self.experiments.items() if name}
+
+    def _apply(self, packed):
+        plain = zstandard.decompress(packed[1:]) if packed[0] else packed[1:]
+        at = 4 + int.from_bytes(plain[:4], "little")
+        for operation, owner, name, size in json.loads(plain[4:at]):
+            cells, data = self.experiments[owner], plain[at : at + size]
+            at += size
+            match ("put", "append", "drop", "erase")[operation]:
+                case "put":
+                    cells[name] = bytearray(data)
+                case "append":
+                    cells.setdefault(name, bytearray()).extend(data)
+                case "drop":
+                    cells.pop(name, None)
+                case "erase":
+                    del self.experiments[owner]
+
+
+class State:
+    """All partitions of the snapshots topic."""
+
+    def __init__(self):
+        self.homes = defaultdict(Home)
+
+    def add(self, records):
+        for record in records:
+            self.homes[record.partition].add(record)
+
+    def experiments(self):
+        homes = self.homes.values()
+        return {name: each for home in homes for name, each in home.experiments.items() if name}
+
+    def offsets(self):
+        """How far each partition of the input has been read."""
+        offsets = {}
+        for home in self.homes.values():
+            notes = json.loads(home.experiments[""]["engine"])["notes"]
+            for topic, each in notes["offsets"].items():
+                offsets |= {(topic, int(partition)): at for partition, at in each.items()}
+        return offsets
