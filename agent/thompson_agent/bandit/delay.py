@@ -22,10 +22,16 @@ def bin_of(delay: int) -> int:
     return min(1 + int(_PER_DOUBLING * math.log2(1 + delay)), BINS - 1)
 
 
+def count_beyond(histogram: Floats, delay: float) -> float:
+    """How many of the histogram's delays are longer than this."""
+    step = _PER_DOUBLING * math.log2(1 + delay)
+    return float(histogram @ np.clip(_STEPS - step, 0, 1))
+
+
 class DelayCurve:
     """G(age): the share of eventual rewards that have arrived by that age.
 
-    `histograms` is [cohort, bin], and `ages` says how old each cohort is. Until a reward has come,
+    `histograms` is [cohort, bin], and `ages` is the youngest age in each. Until a reward has come,
     any delay within the window is taken to be as likely as another.
     """
 

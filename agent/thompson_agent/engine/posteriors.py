@@ -4,6 +4,8 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.engine.catalogue import Catalogue
+from thompson_agent.engine.chunk import Chunk
+from thompson_agent.engine.cohorts import Pulls, count_pulls, open_cohorts, tolerance
 from thompson_agent.engine.counts import CLAIMED, LOSSES, OPEN_LOSSES, OPEN_WINS, WINS
 from thompson_agent.engine.evidence import Evidence
 from thompson_agent.engine.ledger import CHUNKS_PER_WINDOW
@@ -17,16 +19,21 @@ class Posteriors:
         self._aged_at = 0
         self._rescalings = 0
         self._matured: tuple[tuple[int, int, int], Floats] | None = None
+        self._pulls: dict[tuple[Chunk, int], Pulls] = {}
 
     def advance(self, read: int) -> bool:
         """Returns whether open decisions have aged enough to move the posteriors."""
         evidence, self._read = self._evidence, read
-        step = evidence.settings.window / CHUNKS_PER_WINDOW / 4
-        if self._by_age() and read - self._aged_at > step:
-            self._aged_at = read
-            evidence.version += 1
-            return True
-        return False
+        if not self._by_age():
+            self._pulls.clear()
+            return False
+        newest = max(ledger.chunks[-1].last_arrival for ledger in evidence.ledgers if ledger.chunks)
+        step = min(evidence.settings.window / CHUNKS_PER_WINDOW / 4, tolerance(read - newest))
+        if read - self._aged_at <= step:
+            return False
+        self._aged_at = read
+        evidence.version += 1
+        return True
 
     def observations(self, segment: int) -> Floats:
         """[successes or failures, arm], as far as they count now."""
@@ -35,8 +42,9 @@ class Posteriors:
         counted = values[WINS : LOSSES + 1] * scale
         if self._by_age():
             # Each open decision is worth G(age) trials, and all but its successes are failures.
-            answered = (values[OPEN_WINS] + values[OPEN_LOSSES]) * scale + values[CLAIMED]
-            counted[1] += self._matured_trials()[segment] * scale - answered
+            # What totals have reported is complete, however young.
+            unclaimed = np.maximum(self._matured_trials()[segment] * scale - values[CLAIMED], 0)
+            counted[1] += unclaimed - (values[OPEN_WINS] + values[OPEN_LOSSES]) * scale
         elif evidence.implicit:
             counted -= values[OPEN_WINS : OPEN_LOSSES + 1] * scale
         return np.maximum(counted, 0, out=counted)
@@ -46,8 +54,12 @@ class Posteriors:
         settings = self._evidence.settings
         counted = self.observations(segment)
         if segment:
-            rest = np.maximum(self.observations(0) - counted, 0)
-            counted += rest * np.minimum(1, settings.segment_strength / (rest.sum(axis=0) + 1e-9))
+            whole = self.observations(0)
+            rest = np.maximum(whole - counted, 0)
+            # A hundred trials say much of a rate of 30% and nothing of 1%: successes are what tell.
+            totals = whole.sum(axis=1) + 1
+            most = settings.segment_strength * totals.sum() / totals.min()
+            counted += rest * np.minimum(1, most / (rest.sum(axis=0) + 1e-9))
         alpha, beta = self._catalogue.priors(settings.prior)
         return alpha + counted[0], beta + counted[1]
 
@@ -63,17 +75,20 @@ class Posteriors:
         segments, width = len(counts.segments), counts.width
         if self._matured and self._matured[0] == (evidence.version, segments, width):
             return self._matured[1]
-        rows = [place for ledger in evidence.ledgers for place in ledger.open_rows()]
         if self._rescalings != counts.rescalings:
-            self._rescalings = counts.rescalings
-            for chunk, _ in rows:
-                chunk.forget_summaries()
-        cohorts = [chunk.cohort(first, counts.weights) for chunk, first in rows]
-        _, _, all_keys, all_weights, arrivals = zip(*cohorts, strict=True)
-        curve = evidence.delays.curve(self._read, evidence.settings.window)
-        shares = curve.arrived(self._read - np.array(arrivals, np.float64)).mean(axis=1)
-        keys = np.concatenate(all_keys)
-        weights = np.concatenate(all_weights) * np.repeat(shares, list(map(len, all_keys)))
+            self._rescalings, self._pulls = counts.rescalings, {}
+        self._pulls = {
+            cohort[:2]: count_pulls(cohort, self._pulls.get(cohort[:2]), counts.weights)
+            for cohort in open_cohorts(evidence.ledgers, self._read)
+        }
+        _, all_keys, all_weights, arrivals = zip(*self._pulls.values(), strict=True)
+        keys, weights = np.concatenate(all_keys), np.concatenate(all_weights)
+        # Successes that name no decision show no delay. Taken for slow, they would feed on
+        # themselves: the arm that is pulled most would look best.
+        if evidence.delays.known or not counts.whole.values[WINS].any():
+            curve = evidence.delays.curve(self._read, evidence.settings.window)
+            shares = curve.arrived(self._read - np.array(arrivals))
+            weights *= np.repeat(shares, list(map(len, all_keys)))
         places = (keys >> 16) * width + (keys & 0xFFFF)
         sums = np.bincount(places, weights, segments * width)
         trials = np.asarray(sums, np.float64).reshape(segments, width)
