@@ -1,6 +1,8 @@
 """The command line: one module for each command, imported only when it is needed."""
 
 import importlib
+import os
+from typing import Any
 
 import click
 
@@ -31,6 +33,11 @@ class _Commands(click.Group):
         module = importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}")
         command: click.Command = module.command
         return command
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # Our matrices are small: more threads would only spin. This must precede numpy's import.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -47,8 +47,8 @@ class ExperimentSettings(Section):
     """Split evenly until every active arm has this many observations."""
     reshape: float = Field(default=1.0, ge=0.01, le=10)
     """Scales each posterior's spread when deciding. Under 1 explores less."""
-    segment_strength: float = Field(default=100.0, ge=0)
-    """The most observations of each arm that a segment borrows from the rest of the experiment."""
+    segment_strength: float = Field(default=10.0, ge=0)
+    """The most that a segment borrows of each arm from the rest, in successes at the mean rate."""
     allocation_interval: Duration = Field(default="1s")  # type: ignore[assignment]
     """The least time between two allocations of one segment."""
     max_segments: int = Field(default=1000, ge=0, le=65_000)
