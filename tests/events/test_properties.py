@@ -20,6 +20,8 @@ MAPPED = Decoder(
         + """inputs = [
             {topic = "web", fields = {arm = "eligible.0"}, values = {reward = 1}},
             {topic = "web", type = "request"},
+            {topic = "app", fields = {arm = "decision_id"}, where = {type = "reward"}},
+            {topic = "app", type = "impression", where = {type = "impression"}},
             {type = "impression", where = {segment = "de"}},
         ]"""
     )
@@ -29,16 +31,17 @@ readers = st.sampled_from(
         (PLAIN, "bandit.rewards"),
         (PLAIN, "bandit.requests"),
         (MAPPED, "web"),
+        (MAPPED, "app"),
         (MAPPED, "bandit.rewards"),
     ]
 )
 
 
-def assert_paths_agree(raw, topic):
+def assert_paths_agree(raw, topic, decoder=PLAIN):
     slow = [], []
-    PLAIN.decode_fully(Source(raw, topic, 0, 0, T0), *slow)
+    decoder.decode_fully(Source(raw, topic, 0, 0, T0), *slow)
     # As text, since 1 == 1.0 == True.
-    assert repr(decode(raw, PLAIN, topic)) == repr(slow)
+    assert repr(decode(raw, decoder, topic)) == repr(slow)
 
 
 def test_the_fast_path_agrees_on_every_odd_value_in_every_field():
@@ -54,9 +57,12 @@ def test_the_fast_path_agrees_on_every_odd_value_in_every_field():
 
 
 @seeded(300)
-@given(inputs.records, st.sampled_from(["bandit.rewards", "bandit.requests"]))
-def test_the_fast_path_agrees_with_the_general_one(record, topic):
-    assert_paths_agree(json.dumps(record).encode(), topic)
+@given(st.lists(inputs.records, min_size=1, max_size=3), readers)
+def test_the_fast_path_agrees_with_the_general_one(records, reader):
+    decoder, topic = reader
+    assert_paths_agree(json.dumps(records[0]).encode(), topic, decoder)
+    for wrap in inputs.WRAPPINGS.values():
+        assert_paths_agree(wrap(records), topic, decoder)
 
 
 @seeded(200)
@@ -72,6 +78,7 @@ def test_every_event_of_a_message_is_accounted_for(batch):
 @seeded(500)
 @given(st.binary() | inputs.damaged | inputs.batches.map(lambda batch: batch[0]), readers)
 def test_any_bytes_decode_to_parts_that_decode_to_themselves(raw, reader):
+    assert_paths_agree(raw, reader[1], reader[0])
     events, refused = decode(raw, *reader)
     assert events or refused or reader[0] is MAPPED
     for event in events:

@@ -16,7 +16,7 @@ from thompson_agent.events.plain import read_plain
 from thompson_agent.events.reading import read_event
 from thompson_agent.events.refusals import Reason, Refusal
 from thompson_agent.events.types import DeadLetter, Event, Source
-from thompson_agent.limits import EVENT_BYTES, NESTING
+from thompson_agent.limits import EVENT_BYTES, MESSAGE_BYTES, NESTING
 
 PIN = "thompson_agent_input"
 """Added to a record that several mappings want, to name the one that this copy is for."""
@@ -45,21 +45,23 @@ class Decoder:
         topic = source.topic
         default_type = "request" if topic == self._requests else "reward"
         size = len(raw)
-        if size <= EVENT_BYTES and topic not in self._mappings:
-            try:
-                record = loads(raw)
-            except ValueError:
-                record = None
-            if type(record) is dict and (
-                size <= _SURELY_SHALLOW
-                # Most events are flat, and a search is quicker than a count.
-                or (_BRACKET not in raw and raw.rfind(_BRACE) == 0)
-                or messages.is_shallow(raw)
+        try:
+            record = loads(raw) if size <= MESSAGE_BYTES else None
+        except ValueError:
+            record = None
+        if type(record) is not dict:
+            if topic not in self._mappings and (
+                batch := _plain_batch(record, source, default_type)
             ):
-                event = read_plain(record, source, default_type)
-                if event is not None:
+                events += batch
+                return
+        elif size <= _SURELY_SHALLOW or _within_limits(raw):
+            if topic not in self._mappings:
+                if (event := read_plain(record, source, default_type)) is not None:
                     events.append(event)
                     return
+            elif self._map_plain(record, source, events):
+                return
         self.decode_fully(source, events, refused)
 
     def decode_fully(self, source: Source, events: list[Event], refused: list[DeadLetter]) -> None:
@@ -96,6 +98,18 @@ class Decoder:
         takers = [each for each in takers if each.claims(record)]
         return None if not takers and is_set(record, "experiment") else takers
 
+    def _map_plain(self, record: Record, source: Source, events: list[Event]) -> bool:
+        """The fast path of a mapped topic. False leaves the record to the general one."""
+        if PIN in record or "payload" in record or "specversion" in record:
+            return False
+        takers = self._takers(record, source.topic)
+        if takers is None:
+            return False
+        if len(takers) == 1 and (event := read_plain(takers[0].translate(record), source, "")):
+            events.append(event)
+            return True
+        return not takers
+
     def _map(
         self,
         record: Record,
@@ -114,3 +128,36 @@ class Decoder:
                 events.append(read_event(mapping.translate(record), source, "", self._config))
             except Refusal as refusal:
                 refused.append(DeadLetter(source, refusal.reason, mapping.explain(refusal.message)))
+
+
+def _within_limits(raw: bytes) -> bool:
+    """A quick test that is never true of an event that is too large or too deep."""
+    # Most events are flat, and a search is quicker than a count.
+    flat = _BRACKET not in raw and raw.rfind(_BRACE) == 0
+    return len(raw) <= EVENT_BYTES and (flat or messages.is_shallow(raw))
+
+
+def _plain_batch(document: object, source: Source, default_type: str) -> list[Event] | None:
+    """The fast path for an array or JSON Lines, if every event in it is plain."""
+    whole, topic, partition, offset, arrival = source
+    try:
+        if type(document) is list:
+            records, raws = document, [messages.encode(item) for item in document]
+        elif whole and len(whole) <= MESSAGE_BYTES:
+            raws = whole.splitlines()
+            records = [loads(line) for line in raws]
+        else:
+            return None
+    except (ValueError, RecursionError):
+        return None
+    if len(raws) < 2 or not raws[0].startswith(b"{"):
+        return None
+    events = []
+    for record, raw in zip(records, raws, strict=True):
+        if type(record) is not dict or not _within_limits(raw):
+            return None
+        event = read_plain(record, Source(raw, topic, partition, offset, arrival), default_type)
+        if event is None:
+            return None
+        events.append(event)
+    return events
