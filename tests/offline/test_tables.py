@@ -78,6 +78,7 @@ def test_local_numbers(read, delimiter, cell, plain):
         (CLEAN + "c,0,5\n", "line 4: the row has 3 cells and the header 2"),
         (CLEAN + '"c,1\nd,1\n', "line 4: a quotation mark is never closed"),
         ("arm,Arm\na,b\n", "two columns named 'arm'"),
+        ("arm,n\nМосква,1\n".encode("cp1251"), "line 2 is not UTF-8"),
         (b"PK\x03\x04\x14\0", "is a workbook"),
         (b"\x89PNG\0\0\0", "is not text"),
         (gzip.compress(CLEAN.encode())[:-10], "cannot read"),

@@ -30,6 +30,9 @@ def parse_timestamp(value: object) -> int | None:
 
 
 def _from_iso(text: str) -> int | None:
+    if text[4:5] == "/":
+        # With the year first, slashes leave no doubt about the order.
+        text = text.replace("/", "-", 2)
     try:
         moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
     except ValueError:

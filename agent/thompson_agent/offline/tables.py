@@ -15,6 +15,7 @@ from thompson_agent.offline.text import read_lines, reading, to_bytes
 _DELIMITERS = "\t;,|"
 SAMPLE_LINES = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.' \xa0\u202f’])\d{3}(\1\d{3})*(?!\1)([.,]\d+)?")
+_NOT_UTF_8 = re.compile(r"[\udc80-\udcff]+")
 _DECIMAL = re.compile(r"[+-]?\d*[.,]?\d+([eE][+-]?\d{1,3})?")
 
 csv.field_size_limit(max(csv.field_size_limit(), limits.MESSAGE_BYTES))
@@ -57,7 +58,7 @@ class Table:
         sample_lines: int = SAMPLE_LINES,
     ) -> None:
         self._name = name
-        lines = map(_repaired, lines)
+        lines = _repaired(lines, name)
         sample = list(itertools.islice(lines, sample_lines))
         if any("\0" in line for line in sample):
             raise InputError(f"{name} is not text; save it as CSV")
@@ -136,13 +137,17 @@ class Table:
         return f"{Decimal(text).scaleb(-2).normalize():f}" if cell.endswith("%") else text
 
 
-def _repaired(line: str) -> str:
-    """Excel's plain "CSV" is in the system's code page, which is rarely valid UTF-8 by chance."""
-    try:
-        line.encode()
-    except UnicodeEncodeError:
-        return to_bytes(line).decode("cp1252", "replace")
-    return line
+def _repaired(lines: Iterable[str], name: str) -> Iterator[str]:
+    """Reads bytes that are not UTF-8 as Windows-1252, in which Excel saves plain "CSV".
+
+    Western words have few such letters in a row. Other alphabets have many, and would be misread.
+    """
+    for number, line in enumerate(lines, 1):
+        if not line.isascii():
+            if any(len(run) > 2 for run in _NOT_UTF_8.findall(line)):
+                raise InputError(f"{name}: line {number} is not UTF-8; save the file as CSV UTF-8")
+            line = _NOT_UTF_8.sub(lambda run: to_bytes(run[0]).decode("cp1252", "replace"), line)
+        yield line
 
 
 def _find_header(
