@@ -182,6 +182,14 @@ def test_input_that_time_has_passed_gets_a_warning(work):
     assert "sort the input by time" in work.apply(clicks).stderr
 
 
+def test_a_click_stamped_years_ahead_is_late_and_closes_no_window(work):
+    work.configure(feedback="implicit")
+    events = [impression(name, timestamp=START) for name in "xy"]
+    errors = work.apply([*events, reward("x", timestamp=START + 4000 * DAY)]).stderr
+    assert "1 late" in errors
+    assert "still open: 2" in errors
+
+
 def test_decisions_bear_the_time_of_their_request(work):
     times = [START, START + 1, START + DAY, START + 400 * DAY, START + 401 * DAY]
     result = work.apply([REQUEST | {"timestamp": time - 2000 * DAY} for time in times])

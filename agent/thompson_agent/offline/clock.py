@@ -24,7 +24,7 @@ _NEVER = 2**62
 class Batch(NamedTuple):
     events: list[Event]
     now: int
-    """An event that is stamped after this has a batch to itself."""
+    """An event that arrives after this has a batch to itself."""
     read: int
 
 
@@ -58,7 +58,7 @@ class Clock:
         for event, now, low in self._timed(events, ahead, wall):
             # A batch has one time, and a request must be answered at its own.
             wait = 0 if asked or type(event) is Request else self._span
-            early = event.timestamp > now
+            early = event.source.timestamp > now
             if batch and (len(batch) == _BATCH or now - start > wait or early or alone):
                 yield Batch(batch, end, read)
                 batch, asked = [], False
@@ -87,15 +87,15 @@ class Clock:
             if stamp == UNSTAMPED:
                 if self.follows_wall and low == _NEVER:
                     self.now = max(self.now, wall)
-                stamp = self.now
+                stamp = event.timestamp = self.now
             else:
                 if believed[index]:
                     self._believe(stamp, stamps[index + 1 : index + 4], wall)
                 else:
+                    # It arrives now, and the engine discounts its stamp as it does on Kafka.
                     self.strays += 1
                     stamp = min(stamp, self.now or wall)
                 index += 1
-            event.timestamp = stamp
             event.source = Source(*event.source[:4], stamp)
             yield event, self.now or stamp, low
         self._recent = [*self._recent, *stamps[:index]][-2:]

@@ -86,7 +86,7 @@ class Driver:
                 # The decisions that open a closed loop come before those that rewards earn.
                 self._settle(read)
             # An event that is ahead of its neighbours keeps its own window.
-            reach = max(now, batch[-1].timestamp)
+            reach = max(now, batch[-1].source.timestamp)
             self._engine.apply(batch, reach, latest=reach)
             self._settle(now)
 
