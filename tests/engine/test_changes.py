@@ -159,7 +159,7 @@ def test_an_edit_past_a_limit_changes_nothing(monkeypatch):
 
 
 def test_a_segment_learns_by_itself_from_a_weak_start():
-    bench = Bench(arms=["a", "b"], segment_strength=100)
+    bench = Bench(arms=["a", "b"], segment_strength=50)
     bench.send(totals("a", 8000, 10_000), totals("b", 2000, 10_000))
     assert chosen(bench, segment="de") == {"a"}
     de = bench.segment("de")

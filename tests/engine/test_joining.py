@@ -12,6 +12,7 @@ from tests.support.engines import (
     reward,
     totals,
 )
+from thompson_agent.engine.policies import Pacer
 
 
 def test_explicit_silence_teaches_nothing():
@@ -217,3 +218,24 @@ def test_a_loop_that_never_uses_its_ids_remembers_a_bounded_number():
         bench.engine.take_outputs()
     assert bench.counts()["a"][0] == 600_000
     assert bench.segment().pending <= 250_001
+
+
+def test_rewards_that_are_applied_together_count_as_they_would_one_by_one():
+    events = [
+        {"arm": arm, "reward": value, "segment": segment}
+        for arm in ("a", "b", "zz")
+        for value in (0, 1, 2)
+        for segment in (None, "de")
+    ]
+    single, together = (Bench(decide="on_reward", pacer=pacer) for pacer in (None, Pacer()))
+    for bench in (single, together):
+        bench.send(*events * 5)
+    for segment in (None, "de"):
+        observed = [
+            [row[1:] for row in each.counts(segment).values()] for each in (single, together)
+        ]
+        assert observed[0] == observed[1]
+    assert single.tally == together.tally == {("reward", "applied"): 40, ("reward", "refused"): 50}
+    assert len(single.decisions) == len(together.decisions) == 41
+    together.send(*[{"arm": "c", "reward": 0.3}] * 2000)
+    assert together.counts()["c"][1] == pytest.approx(600, abs=80)

@@ -3,7 +3,7 @@
 import struct
 from array import array
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,20 +24,8 @@ Weigh = Callable[[NDArray[np.int64]], Floats]
 _COUNT = struct.Struct("<I")
 
 
-class Cohort(NamedTuple):
-    """A summary of the rows from `start` to `end`."""
-
-    start: int
-    end: int
-    keys: NDArray[np.uint32]
-    """Segment × 65,536 + arm."""
-    weights: Floats
-    arrivals: list[int]
-
-
 class Chunk:
     __slots__ = (
-        "_cohort",
         "_delay_counts",
         "_touched",
         "arms",
@@ -68,7 +56,6 @@ class Chunk:
         self.delays = array("B")
         """The bin of the reward's delay."""
         self._touched: set[int] = set()
-        self._cohort: Cohort | None = None
         self._delay_counts: tuple[int, NDArray[np.int32]] | None = None
 
     @property
@@ -87,11 +74,6 @@ class Chunk:
         arrival = self.start + self.arrivals[row]
         return self.stamps[row] if self.stamps and self.stamps[row] <= arrival + SKEW else arrival
 
-    def typical_arrivals(self, start: int) -> list[int]:
-        """Four that stand for the rows from `start` on."""
-        count = len(self.arms) - start
-        return [self.start + self.arrivals[start + count * i // 8] for i in (1, 3, 5, 7)]
-
     def pad(self, count: int) -> None:
         """Makes the new rows unanswered."""
         self.values.frombytes(bytes(4 * count))
@@ -107,32 +89,14 @@ class Chunk:
         self, start: int, end: int, weigh: Weigh
     ) -> Iterator[tuple[int, int, int, int, float]]:
         """Segment, arm, state, count and weight of each kind of shown row in this range."""
-        keys = self._keys(start, end).astype(np.int64) << 8 | _part(self.states, start, end)
+        keys = self.keys(start, end).astype(np.int64) << 8 | _part(self.states, start, end)
         kinds, kind_of, counts = np.unique(keys, return_inverse=True, return_counts=True)
-        weights = np.bincount(kind_of, weigh(self._moments(start, end)))
+        weights = np.bincount(kind_of, weigh(self.moments(start, end)))
         for kind, count, weight in zip(
             *(x.tolist() for x in (kinds, counts, weights)), strict=True
         ):
             if not kind & UNSHOWN:
                 yield kind >> 24, kind >> 8 & 0xFFFF, kind & 0xFF, count, weight
-
-    def cohort(self, start: int, weigh: Weigh) -> Cohort:
-        """The shown rows from `start` on. Only rows added since the last call are looked at."""
-        known, end = self._cohort, len(self.arms)
-        if known is None or known.start != start:
-            known = Cohort(start, start, np.empty(0, np.uint32), np.empty(0), [])
-        if known.end < end:
-            shown = _part(self.states, known.end, end) < UNSHOWN
-            keys = np.append(known.keys, self._keys(known.end, end))
-            weights = np.append(known.weights, weigh(self._moments(known.end, end)) * shown)
-            kinds, kind_of = np.unique(keys, return_inverse=True)
-            times = self.typical_arrivals(start)
-            sums = np.asarray(np.bincount(kind_of, weights), np.float64)
-            known = self._cohort = Cohort(start, end, kinds, sums, times)
-        return known
-
-    def forget_summaries(self) -> None:
-        self._cohort = self._delay_counts = None
 
     def delay_counts(self, start: int, end: int | None = None) -> NDArray[np.int32]:
         """How many rewards of these rows fell in each bin of delay."""
@@ -186,12 +150,12 @@ class Chunk:
     def _answers(self) -> "list[array[Any]]":
         return [self.values, self.states, self.delays]
 
-    def _keys(self, start: int, end: int) -> NDArray[np.uint32]:
+    def keys(self, start: int, end: int) -> NDArray[np.uint32]:
         segments = _part(self.segments, start, end).astype(np.uint32)
         keys: NDArray[np.uint32] = segments << 16 | _part(self.arms, start, end)
         return keys
 
-    def _moments(self, start: int, end: int) -> NDArray[np.int64]:
+    def moments(self, start: int, end: int) -> NDArray[np.int64]:
         arrivals = _part(self.arrivals, start, end).astype(np.int64) + self.start
         if not self.stamps:
             return arrivals

@@ -59,8 +59,8 @@ def count_pulls(cohort: Cohort, known: Pulls | None, weigh: Weigh) -> Pulls:
     if known.end == end:
         return known
     shown = np.frombuffer(chunk.states[known.end : end], np.uint8) < UNSHOWN
-    keys = np.append(known.keys, chunk._keys(known.end, end))
-    weights = np.append(known.weights, weigh(chunk._moments(known.end, end)) * shown)
+    keys = np.append(known.keys, chunk.keys(known.end, end))
+    weights = np.append(known.weights, weigh(chunk.moments(known.end, end)) * shown)
     kinds, kind_of = np.unique(keys, return_inverse=True)
     added = chunk.start + np.frombuffer(chunk.arrivals[known.end : end], np.uint32).mean()
     arrival = known.arrival + (added - known.arrival) * (end - known.end) / (end - start)

@@ -44,9 +44,22 @@ class Table:
     def observed(self, arm: int) -> float:
         return self._rows[SUCCESSES][arm] + self._rows[FAILURES][arm]
 
-    def pull(self, arm: int, count: int) -> None:
-        self._rows[PULLS][arm] += count
-        self._rows[WAITING][arm] += count
+    def pull(self, counts: dict[int, int]) -> None:
+        pulls, waiting = self._rows[PULLS], self._rows[WAITING]
+        for arm, count in counts.items():
+            pulls[arm] += count
+            waiting[arm] += count
+        self.changed.update(counts)
+
+    def answer(self, arm: int, won: bool, weight: float) -> None:
+        """Counts the first reward of an open decision."""
+        rows, lost = self._rows, not won
+        rows[SUCCESSES + lost][arm] += 1
+        rows[WINS + lost][arm] += weight
+        rows[OPEN_WINS + lost][arm] += weight
+        rows[WAITING][arm] -= 1
+        if rows[CLAIMED][arm]:
+            self.claim(arm, 0)
         self.changed.add(arm)
 
     def observe(self, arm: int, successes: int, failures: int, weight: float) -> None:
@@ -70,8 +83,6 @@ class Table:
         rows[WAITING][arm] += waiting
         rows[OPEN_WINS][arm] += wins
         rows[OPEN_LOSSES][arm] += losses
-        if waiting < 0 and rows[CLAIMED][arm]:
-            self.claim(arm, 0)
 
     def expire(self, arm: int, count: int) -> int:
         """Closes unanswered decisions. Returns how many of them no claim covers."""

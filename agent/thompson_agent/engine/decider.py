@@ -20,6 +20,9 @@ from thompson_agent.engine.tally import Outcome
 from thompson_agent.events.refusals import Reason, Refusal, suggestion
 from thompson_agent.events.types import Position, Request, Slate
 
+_FLUSH_BUDGET = 50_000
+_ANSWERED = ("request", Outcome.APPLIED)
+
 
 class Decider:
     def __init__(
@@ -38,7 +41,7 @@ class Decider:
         self.queue = queue
         """Each request, with how many of its `count` are still to be made."""
         self._reserved = sum(left * (each.slate or 1) for each, left in queue.entries.values())
-        self.owed: Counter[int] = Counter(dict(marks.get("owed", ())))
+        self.owed: dict[int, int] = dict(marks.get("owed", ()))
         """By segment, the decisions that the loop is due."""
         self.top_up: bool = marks.get("top_up", True)
         self._opening = b'{"type":"decision","experiment":%b,"decision_id":"' % orjson.dumps(name)
@@ -51,7 +54,7 @@ class Decider:
     def busy(self) -> bool:
         return bool(self.owed or self.queue.entries)
 
-    def accept(self, request: Request) -> None:
+    def accept(self, request: Request, _arrival: int) -> int:
         """Queues the request, unless it could not be answered."""
         evidence, size = self._evidence, request.count * (request.slate or 1)
         unknown = 0
@@ -59,45 +62,46 @@ class Decider:
             unknown = self._eligible(request)[1]
         self.queue.check_room(limits.QUEUED, "the queue of requests")
         evidence.check_room(evidence.decisions, self._reserved + size)
-        evidence.counts.number(request.segment, evidence.settings.max_segments)
+        segment = evidence.counts.number(request.segment, evidence.settings.max_segments)
         self._score.ignored_names += unknown
         self._reserved += size
         self.queue.add(request, request.count)
+        return segment
+
+    def owe(self, rewards: dict[int, int]) -> None:
+        """Takes note of how many reward events each segment has had."""
+        if self._evidence.settings.decide == "on_reward":
+            for segment, count in rewards.items():
+                self.owed[segment] = self.owed.get(segment, 0) + count
+
+    def flush(self, now: int, outputs: Outputs) -> None:
+        """Answers what has come, before something changes the answer."""
+        if self.busy:
+            self.decide(now, _FLUSH_BUDGET, outputs)
 
     def decide(self, now: int, budget: int, outputs: Outputs) -> None:
         """Works until about `budget` decisions' worth is done. The rest waits for the next call."""
         self._serve_loop(now, budget, outputs)
         while self.queue.entries and budget > 0:
-            ticket, request, left = self.queue.first()
+            request = self.queue.first()[1]
             segment = self._evidence.counts.number(request.segment, limits.POSTERIORS)
             policy = self._policies.current(segment, now)
-            if _is_plain(request) and policy.everyone.arms:
-                odds = policy.everyone
-                budget -= self._answer_plain(segment, odds, now, budget, outputs)
+            odds = policy.everyone
+            if odds.arms and (made := self._answer_plain(segment, odds, now, budget, outputs)):
+                budget -= made
             else:
                 try:
                     odds = policy.among(self._eligible(request)[0])
                 except Refusal as refusal:  # Its arms were retired while it waited.
-                    self._finish(ticket, request, left, left, None)
-                    outputs.refuse(request, refusal.reason, refusal.message)
+                    self._refuse_first(refusal.reason, refusal.message, outputs)
                     continue
-                count = 1 if request.slate else min(left, budget)
-                if request.slate:
-                    self._make_slate(request, segment, odds, now, outputs)
-                else:
-                    self._make(
-                        [orjson.dumps(request.request_id)] * count, segment, odds, now, outputs
-                    )
-                self._finish(ticket, request, left, count, outputs)
-                budget -= count + 20
+                budget -= self._answer(segment, odds, now, budget, outputs) + 20
             budget, odds.effort = budget - odds.effort, 0
         self._evidence.trim(self._evidence.decisions)
 
     def refuse_all(self, reason: Reason, message: str, outputs: Outputs) -> None:
         while self.queue.entries:
-            ticket, request, left = self.queue.first()
-            self._finish(ticket, request, left, left, None)
-            outputs.refuse(request, reason, message)
+            self._refuse_first(reason, message, outputs)
         self.owed.clear()
 
     def _serve_loop(self, now: int, budget: int, outputs: Outputs) -> None:
@@ -105,9 +109,9 @@ class Decider:
         if settings.decide != "on_reward" or not len(self._catalogue.active):
             self.owed.clear()
         elif self.top_up or evidence.expired:
-            missing = settings.in_flight - max(evidence.in_flight, 0) - self.owed.total()
+            missing = settings.in_flight - max(evidence.in_flight, 0) - sum(self.owed.values())
             if missing > 0:
-                self.owed[0] += missing
+                self.owe({0: missing})
         self.top_up = evidence.expired = False
         for segment, owed in list(self.owed.items()):
             # What has no room is let go. The next window to close tops the loop up.
@@ -127,29 +131,41 @@ class Decider:
         """Answers a run of like requests with one draw. Returns how many decisions that took."""
         name = self._evidence.counts.segments[segment].name
         askers: list[bytes] = []
-        run = []
+        whole: list[int] = []
         for ticket, (request, left) in self.queue.entries.items():
-            if request.segment != name or not _is_plain(request) or len(askers) >= budget:
+            if request.segment != name or len(askers) + left > budget or not _is_plain(request):
                 break
-            count = min(left, budget - len(askers))
-            askers += [orjson.dumps(request.request_id)] * count
-            run.append((ticket, request, left, count))
-        self._make(askers, segment, odds, now, outputs)
-        for ticket, request, left, count in run:
-            self._finish(ticket, request, left, count, outputs)
+            askers += [orjson.dumps(request.request_id)] * left
+            whole.append(ticket)
+        if whole:
+            self._make(askers, segment, odds, now, outputs)
+            self._reserved -= len(askers)
+            self._answered(whole, outputs)
         return len(askers)
 
-    def _finish(
-        self, ticket: int, request: Request, left: int, done: int, outputs: Outputs | None
-    ) -> None:
-        self._reserved -= done * (request.slate or 1)
-        if done < left:
-            self.queue.renumber(ticket, left - done)
-            return
-        self.queue.remove(ticket)
-        if outputs:
-            outputs.tally[_ANSWERED] += 1
-            outputs.asked_at.append(request.source.timestamp)
+    def _answer(self, segment: int, odds: Odds, now: int, budget: int, outputs: Outputs) -> int:
+        """Answers the first request, or a part of it. Returns how many decisions that took."""
+        ticket, request, left = self.queue.first()
+        count = 1 if request.slate else min(left, budget)
+        if request.slate:
+            self._make_slate(request, segment, odds, now, outputs)
+        else:
+            self._make([orjson.dumps(request.request_id)] * count, segment, odds, now, outputs)
+        self._reserved -= count * (request.slate or 1)
+        if count < left:
+            self.queue.renumber(ticket, left - count)
+        else:
+            self._answered([ticket], outputs)
+        return count
+
+    def _answered(self, tickets: list[int], outputs: Outputs) -> None:
+        outputs.tally[_ANSWERED] += len(tickets)
+        outputs.asked_at += [each.source.timestamp for each in map(self.queue.remove, tickets)]
+
+    def _refuse_first(self, reason: Reason, message: str, outputs: Outputs) -> None:
+        ticket, request, left = self.queue.first()
+        self._reserved -= left * (request.slate or 1)
+        outputs.refuse(self.queue.remove(ticket), reason, message)
 
     def _eligible(self, request: Request) -> tuple[Indices, int]:
         """The arms that the request allows, and how many of its names are unknown."""
@@ -227,13 +243,8 @@ class Decider:
     def _issue(
         self, arms: list[int], pulls: Counter[int], segment: int, odds: Odds, now: int
     ) -> list[tuple[Chunk, range]]:
-        for arm, count in pulls.items():
-            self._score.expected_regret += count * odds.regret(arm)
-            self._score.true_regret += count * odds.true_regret(arm)
+        odds.charge(pulls, self._score)
         return self._evidence.issue(arms, pulls, segment, now)
-
-
-_ANSWERED = ("request", Outcome.APPLIED)
 
 
 def _is_plain(request: Request) -> bool:

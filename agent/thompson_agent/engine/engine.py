@@ -16,6 +16,7 @@ from thompson_agent.engine.experiment import Experiment, Origin
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.policies import Pacer
 from thompson_agent.engine.tally import Outcome
+from thompson_agent.engine.traffic import Pass
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.engine.viewing import view_of
 from thompson_agent.errors import ConfigError
@@ -122,19 +123,19 @@ class Engine:
         An event arrived at its source's timestamp, held between `read` and `now`. One that is
         stamped after `latest` decays, and counts as delayed, from when it arrived.
         """
-        now = max(now, self.read)
+        batch = Pass(self.read, max(now, self.read), latest, self._outputs)
         runs: dict[str, list[Event]] = {}
         for event in events:
             if type(event) is Arms or type(event) is Control:
                 if run := runs.pop(event.experiment, None):
-                    self._apply(run, now, latest)
-                self._administer(event, now, latest)
+                    self._apply(run, batch)
+                self._administer(event, batch)
             elif run := runs.get(event.experiment):
                 run.append(event)
             else:
                 runs[event.experiment] = [event]
         for run in runs.values():
-            self._apply(run, now, latest)
+            self._apply(run, batch)
 
     def advance(self, now: int, read: int) -> None:
         """All input that arrived before `read` has been applied: closes what that makes due."""
@@ -202,11 +203,11 @@ class Engine:
         self._births += 1
         return Experiment(name, {}, b"%b %d " % (self._entropy, self._births), self._pacer)
 
-    def _apply(self, events: list[Event], now: int, latest: int) -> None:
+    def _apply(self, events: list[Event], batch: Pass) -> None:
         name = events[0].experiment
         experiment = self._experiments.get(name)
         if experiment and experiment.origin != "dormant":
-            experiment.apply(events, self.read, now, latest, self._outputs)
+            experiment.apply(events, batch)
             self._touch(experiment)
             return
         if experiment:
@@ -217,24 +218,24 @@ class Engine:
         for event in events:
             self._outputs.refuse(event, Reason.UNKNOWN_EXPERIMENT, message)
 
-    def _administer(self, event: Arms | Control, now: int, latest: int) -> None:
+    def _administer(self, event: Arms | Control, batch: Pass) -> None:
         experiment = self._experiments.get(event.experiment)
         if isinstance(event, Control) and event.action == "delete" and experiment:
-            self._delete(experiment, event, now)
+            self._delete(experiment, event, batch.now)
         elif isinstance(event, Arms) and event.add and not experiment:
-            self._create(event, now, latest)
+            self._create(event, batch)
         else:
-            self._apply([event], now, latest)
+            self._apply([event], batch)
 
-    def _create(self, event: Arms, now: int, latest: int) -> None:
+    def _create(self, event: Arms, batch: Pass) -> None:
         if len(self._experiments) >= limits.EXPERIMENTS:
             message = f"there are {limits.EXPERIMENTS} experiments, which is the limit"
             self._outputs.refuse(event, Reason.LIMIT, message)
             return
         experiment = self._new(event.experiment)
-        experiment.configure(self._config.defaults, "event", now, self._outputs)
+        experiment.configure(self._config.defaults, "event", batch.now, self._outputs)
         refused = len(self._outputs.dead_letters)
-        experiment.apply([event], self.read, now, latest, self._outputs)
+        experiment.apply([event], batch)
         if len(self._outputs.dead_letters) == refused:
             self._experiments[experiment.name] = experiment
             self._touch(experiment)

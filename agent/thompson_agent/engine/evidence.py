@@ -77,6 +77,8 @@ class Evidence:
     def configure(self, settings: ExperimentSettings, now: int) -> None:
         if settings.half_life != self.counts.half_life:
             self.counts.change_half_life(settings.half_life, now)
+        if settings.window != self.settings.window:
+            self.delays.change_window()
         implicit = settings.feedback == "implicit"
         for ledger in self.ledgers:
             ledger.configure(settings.window, settings.max_pending)
@@ -91,9 +93,7 @@ class Evidence:
 
     def flip(self, value: float, key: str) -> bool:
         """Algorithm 2's coin. Each key has one throw, so a reward that grows never loses it."""
-        if 0 < value < 1:
-            return xxh3_64_intdigest(key.encode(), self._coin_seed) < value * 2**64
-        return value > 0
+        return xxh3_64_intdigest(key.encode(), self._coin_seed) < value * 2**64
 
     def room(self, ledger: Ledger) -> int:
         """How many more rows can be open. Explicit feedback makes room by forgetting."""
@@ -111,15 +111,14 @@ class Evidence:
     ) -> list[tuple[Chunk, range]]:
         places = self.decisions.issue(arms, segment, now)
         for table in self.counts.of[segment]:
-            for arm, count in pulls.items():
-                table.pull(arm, count)
+            table.pull(pulls)
         self._opened(self.decisions, len(arms), places[0][0].last_arrival)
         return places
 
     def show(self, digest: bytes, arm: int, segment: int, arrival: int, stamp: int) -> Row:
         chunk, row = self.impressions.record(digest, arm, segment, arrival, stamp)
         for table in self.counts.of[segment]:
-            table.pull(arm, 1)
+            table.pull({arm: 1})
         self._opened(self.impressions, 1, chunk.moment(row))
         return self.impressions, chunk, row
 
@@ -164,13 +163,16 @@ class Evidence:
         before = state & (LOST | WON)
         if before and self._combine == "first":
             return False
-        chunk.values[row] = min(old + value, 1) if self._combine == "sum" else max(old, value)
+        if before:
+            value = min(old + value, 1) if self._combine == "sum" else max(old, value)
+        chunk.values[row] = value
         value = chunk.values[row]
         if before and self._combine == "max" and value == old:
             return False
-        number = chunk.base + row
-        # The agent's ids are random, and a seeded run must flip the same coins.
-        won = self.flip(value, str(number) if ledger is self.decisions else decision_id)
+        number, won = chunk.base + row, value > 0
+        if 0 < value < 1:
+            # The agent's ids are random, and a seeded run must flip the same coins.
+            won = self.flip(value, str(number) if ledger is self.decisions else decision_id)
         chunk.states[row] = (WON if won else LOST) | state & UNSHOWN
         is_open = number >= ledger.closed and state < UNSHOWN
         if wait is not None and (value > 0 == old if self.implicit else not before):
@@ -179,16 +181,19 @@ class Evidence:
         chunk.touch(row)
         ledger.answered.add(chunk)
 
-        if state == UNANSWERED and not is_open and ledger.silent_from <= number < ledger.silent_to:
-            before = LOST
-        successes, failures = won - (before == WON), (not won) - (before == LOST)
-        arm, weight = chunk.arms[row], self.counts.weight(chunk.moment(row))
-        answered = is_open and not before
-        for table in self.counts.of[chunk.segments[row]]:
-            table.observe(arm, successes, failures, weight)
-            if is_open:
-                table.shift_open(arm, -answered, successes * weight, failures * weight)
-        ledger.waiting -= answered
+        counts, arm = self.counts, chunk.arms[row]
+        weight = counts.weight(chunk.moment(row)) if counts.half_life else 1.0
+        if is_open and not before:
+            ledger.waiting -= 1
+            for table in counts.of[chunk.segments[row]]:
+                table.answer(arm, won, weight)
+        else:
+            if state == UNANSWERED and ledger.silent_from <= number < ledger.silent_to:
+                before = LOST
+            successes, failures = won - (before == WON), (not won) - (before == LOST)
+            for table in counts.of[chunk.segments[row]]:
+                table.observe(arm, successes, failures, weight)
+                table.shift_open(arm, 0, is_open * successes * weight, is_open * failures * weight)
         self.version += 1
         self._arm_only = 0
         return True
@@ -230,7 +235,6 @@ class Evidence:
                         )
                     elif (silent := table.expire(arm, count)) and self.implicit:
                         table.observe(arm, 0, silent, weight / count)
-            chunk.forget_summaries()
         self.version += self.implicit
         self.expired |= ledger is self.decisions
         ledger.closed = end
@@ -269,7 +273,6 @@ class Evidence:
         for ledger in self.ledgers:
             ledger.waiting = 0
             for chunk, first in ledger.open_rows():
-                chunk.forget_summaries()
                 groups = chunk.groups(first, len(chunk.arms), self.counts.weights)
                 for segment, arm, state, count, weight in groups:
                     waiting = 0 if state else count

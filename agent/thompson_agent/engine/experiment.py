@@ -1,14 +1,15 @@
-"""One experiment: its parts, and the way of an event through them."""
+"""One experiment: its parts, and changes to its arms and settings."""
 
 import itertools
 import math
 import random
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import orjson
-from xxhash import xxh3_64_hexdigest, xxh3_128_digest
+from xxhash import xxh3_64_hexdigest
 
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.config.experiment import ExperimentSettings
@@ -18,15 +19,14 @@ from thompson_agent.engine.counts import PULLS
 from thompson_agent.engine.decider import Decider
 from thompson_agent.engine.evidence import Evidence
 from thompson_agent.engine.ids import SeenIds
-from thompson_agent.engine.joiner import HELD, REPEAT, Joiner
+from thompson_agent.engine.joiner import Joiner
 from thompson_agent.engine.outputs import Outputs, Score
 from thompson_agent.engine.parked import Parked
 from thompson_agent.engine.policies import Pacer, Policies
 from thompson_agent.engine.posteriors import Posteriors
-from thompson_agent.engine.tally import Outcome
+from thompson_agent.engine.traffic import Handler, Pass, Traffic
 from thompson_agent.events.refusals import Reason, Refusal
 from thompson_agent.events.types import (
-    TYPE_NAMES,
     Arms,
     Control,
     Event,
@@ -40,10 +40,6 @@ from thompson_agent.snapshots.cells import Journal
 
 Origin = Literal["config", "event", "dormant"]
 """What keeps the experiment going. A dormant one has left the config."""
-
-_EVENT_IDS, _REQUEST_IDS = 0, 1
-_DRIFT = 1.02
-_FLUSH_BUDGET = 50_000
 
 
 class Experiment:
@@ -59,12 +55,13 @@ class Experiment:
         self._entropy = entropy + name.encode()
         self._tokens = itertools.count()
         self.catalogue = Catalogue(cells)
-        self._seen = SeenIds(cells)
+        head = orjson.loads(cells.get("head", b"{}"))
+        self.seen = SeenIds(cells, head.get("ids_pushed_out", 0))
+        self.seen.configure(self.settings.repeat_window, self.settings.max_ids)
         self._queue = Parked("queue", Request, cells)
         self._rng = random.Random()
-        self._assemble(cells, orjson.loads(cells.get("head", b"{}")))
+        self._assemble(cells, head)
         self._applied = 0
-        self._decide_by = math.inf
         self._next_forgetting = 0
 
     @property
@@ -87,6 +84,7 @@ class Experiment:
         add, retire = self._arms_diff(settings)
         self.settings, self.origin, self._settings_changed = settings, origin, True
         self.evidence.configure(settings, now)
+        self.seen.configure(settings.repeat_window, settings.max_ids)
         self._change_arms(add, retire, None, now)
         self._seed()
         if origin == "dormant":
@@ -100,19 +98,17 @@ class Experiment:
         )
         self.allocations.withdraw(now, outputs)
 
-    def apply(
-        self, events: Sequence[Event], read: int, now: int, latest: int, outputs: Outputs
-    ) -> None:
-        self.joiner.latest = latest
-        for event in events:
-            arrival = event.source.timestamp
-            arrival = now if arrival > now else read if arrival < read else arrival
-            # Without a pacer, as on files, a request is answered before much more is learned.
-            if self._pacer is None and self.decider.busy and type(event) is not Request:
-                self._decide_by = min(self._decide_by, self.evidence.version * _DRIFT)
-                if self.evidence.version + getattr(event, "trials", 1) > self._decide_by:
-                    self._decide(now, _FLUSH_BUDGET, outputs)
-            self._apply(event, arrival, now, outputs)
+    def apply(self, events: Sequence[Event], batch: Pass) -> None:
+        """An `arms` or `control` event must come by itself."""
+        handlers: dict[type, Handler] = {
+            Reward: self.joiner.reward,
+            Totals: self.joiner.totals,
+            Request: self.decider.accept,
+            Impression: partial(self._show, batch.now),
+            Arms: partial(self._rearm, batch),
+            Control: partial(self._obey, batch),
+        }
+        self._traffic.apply(events, handlers, batch, paced=self._pacer is not None)
         self._applied += len(events)
         self.evidence.trim(self.evidence.impressions)
 
@@ -122,13 +118,13 @@ class Experiment:
         due = self.evidence.advance(read)
         due |= self.posteriors.advance(read)
         due |= self.joiner.expire(read - settings.window, "did not come within the window", outputs)
-        due |= self._seen.forget(read - settings.repeat_window)
+        due |= self.seen.forget(read)
         return self._forget_arms(read) or due
 
     def settle(self, now: int, budget: int, outputs: Outputs) -> None:
         if self.origin != "dormant":
             # What came in with a batch goes out with it. The budget is for what is out of scale.
-            self._decide(now, budget + self._applied, outputs)
+            self.decider.decide(now, budget + self._applied, outputs)
         self._applied = 0
 
     def save(self, journal: Journal) -> None:
@@ -143,11 +139,12 @@ class Experiment:
             "score": self.score,
             "evidence": self.evidence.marks,
             "loop": self.decider.marks,
+            "ids_pushed_out": self.seen.pushed_out,
             "paused_on": self.policies.paused_on,
             "allocation": self.allocations.version,
         }
         journal.put("head", orjson.dumps(head, default=float))
-        for part in (self.catalogue, self._seen, self._queue, self.joiner.held, self.evidence):
+        for part in (self.catalogue, self.seen, self._queue, self.joiner.held, self.evidence):
             part.save(journal)
 
     def _assemble(self, cells: dict[str, bytes], head: dict[str, Any]) -> None:
@@ -167,6 +164,7 @@ class Experiment:
         self.allocations = Allocations(
             name, evidence, catalogue, policies, head.get("allocation", 0)
         )
+        self._traffic = Traffic(evidence, self.joiner, self.decider, self.seen, score)
         self._seed()
 
     def _token(self) -> str:
@@ -178,72 +176,27 @@ class Experiment:
         pulls = self.evidence.counts.whole.values[PULLS].sum()
         self._rng.seed(f"{seed} {self.name} {self.score.rewards} {pulls}")
 
-    def _apply(self, event: Event, arrival: int, now: int, outputs: Outputs) -> None:
-        ids = []
-        if event.event_id is not None:
-            ids.append(xxh3_128_digest(event.event_id.encode(), _EVENT_IDS))
-        if type(event) is Request and event.request_id is not None:
-            ids.append(xxh3_128_digest(event.request_id.encode(), _REQUEST_IDS))
-        try:
-            if ids and max(map(self._seen.find, ids)) >= 0:
-                result = REPEAT
-            else:
-                result = self._dispatch(event, arrival, now, outputs)
-        except Refusal as refusal:
-            outputs.refuse(event, refusal.reason, refusal.message)
-            return
-        if result == REPEAT:
-            outputs.tally[TYPE_NAMES[type(event)], Outcome.REPEAT] += 1
-        elif result != HELD:
-            for digest in ids:
-                self.score.forgotten_ids += self._seen.add(
-                    digest, arrival, self.settings.repeat_window, self.settings.max_ids
-                )
-            if type(event) is not Request:  # That is counted once it has been answered.
-                outputs.tally[_APPLIED[type(event)]] += 1
-            if type(event) is Impression and self.joiner.held.entries:
-                for reward, held_at in self.joiner.release(event.decision_id):
-                    self._apply(reward, held_at, now, outputs)
-
-    def _dispatch(self, event: Event, arrival: int, now: int, outputs: Outputs) -> int:
-        if type(event) is Reward:
-            return self._rewarded(self.joiner.reward(event, arrival))
-        if type(event) is Request:
-            self.decider.accept(event)
-        elif type(event) is Impression:
-            return self._show(event, arrival, now)
-        elif type(event) is Totals:
-            return self._rewarded(self.joiner.totals(event, arrival))
-        elif type(event) is Arms:
-            for name in event.retire:
-                self.catalogue.slot(name)
-            self._check_arms(event.add, event.retire)
-            self._flush(now, outputs)
-            self._change_arms(event.add, event.retire, event.prior, arrival)
-        elif type(event) is Control:
-            self._obey(event, now, outputs)
-        return 0
-
-    def _rewarded(self, segment: int) -> int:
-        if segment >= 0:
-            self.score.rewards += 1
-            if self.settings.decide == "on_reward":
-                self.decider.owed[segment] += 1
-        return segment
-
-    def _show(self, event: Impression, arrival: int, now: int) -> int:
+    def _show(self, now: int, event: Impression, arrival: int) -> int:
         if (segment := self.joiner.impression(event, arrival)) >= 0:
             arm, odds = self.catalogue.slots[event.arm], self.policies.recent(segment, now).everyone
-            self.score.expected_regret += odds.regret(arm)
-            self.score.true_regret += odds.true_regret(arm)
+            odds.charge({arm: 1}, self.score)
             if event.probability is not None and not event.restricted:
                 self.allocations.note_impression(segment, arm)
         return segment
 
-    def _obey(self, order: Control, now: int, outputs: Outputs) -> None:
+    def _rearm(self, batch: Pass, event: Arms, arrival: int) -> int:
+        for name in event.retire:
+            self.catalogue.slot(name)
+        self._check_arms(event.add, event.retire)
+        self.decider.flush(batch.now, batch.outputs)
+        self._change_arms(event.add, event.retire, event.prior, arrival)
+        return 0
+
+    def _obey(self, batch: Pass, order: Control, _: int) -> int:
+        now, outputs = batch.now, batch.outputs
         if order.arm is not None and not self.catalogue.is_active[self.catalogue.slot(order.arm)]:
             raise Refusal(Reason.INVALID, f"cannot pause on arm {order.arm!r}, which is retired")
-        self._flush(now, outputs)
+        self.decider.flush(now, outputs)
         if order.action == "reset":
             self.joiner.expire(math.inf, "the experiment was reset", outputs)
             self.allocations.withdraw(now, outputs, first=1)
@@ -253,15 +206,7 @@ class Experiment:
         else:
             self.policies.paused_on = order.arm
             self.policies.discard()
-
-    def _flush(self, now: int, outputs: Outputs) -> None:
-        """Answers what came before a change under the rules that it came under."""
-        if self.decider.busy:
-            self._decide(now, _FLUSH_BUDGET, outputs)
-
-    def _decide(self, now: int, budget: int, outputs: Outputs) -> None:
-        self.decider.decide(now, budget, outputs)
-        self._decide_by = math.inf
+        return 0
 
     def _arms_diff(self, settings: ExperimentSettings) -> tuple[list[str], set[str]]:
         before = set(self.settings.arms)
@@ -306,6 +251,3 @@ class Experiment:
         self.catalogue.forget(slots)
         self.policies.discard()
         return True
-
-
-_APPLIED = {kind: (name, Outcome.APPLIED) for kind, name in TYPE_NAMES.items()}

@@ -79,7 +79,9 @@ class IdIndex:
 class SeenIds:
     """Event and request ids that have been applied. They are stored and forgotten in blocks."""
 
-    def __init__(self, cells: dict[str, bytes]) -> None:
+    def __init__(self, cells: dict[str, bytes], pushed_out: int) -> None:
+        self.pushed_out = pushed_out
+        """Ids that the limit has made it forget early."""
         stored = numbered(cells, "ids")
         self._blocks = deque((first, int(until)) for first, until, _ in stored)
         """Each block's first number, and the time by which all its ids had arrived."""
@@ -87,25 +89,25 @@ class SeenIds:
         self.find = self._index.find
         self._saved = self._index.end
         self._dropped: list[str] = []
-        self._room = 0
-        self._until = 0
+        self._memory = self._limit = self._room = self._until = 0
 
-    def add(self, digest: bytes, arrival: int, memory: int, limit: int) -> int:
-        """Returns how many ids the limit pushed out."""
-        pushed_out = 0
+    def configure(self, memory: int, limit: int) -> None:
+        self._memory, self._limit, self._room = memory, limit, 0
+
+    def add(self, digest: bytes, arrival: int) -> None:
         if not self._room or arrival > self._until:
-            self._room, self._until = min(limit // 16 + 1, 65_536), arrival + memory // 32
-            while self._blocks and self._index.end - self._blocks[0][0] >= limit:
-                pushed_out += self._forget_block()
+            self._room = min(self._limit // 16 + 1, 65_536)
+            self._until = arrival + self._memory // 32
+            while self._blocks and self._index.end - self._blocks[0][0] >= self._limit:
+                self.pushed_out += self._forget_block()
             self._blocks.append((self._index.end, self._until))
         self._room -= 1
         self._index.add(digest)
-        return pushed_out
 
-    def forget(self, before: int) -> bool:
-        """Forgets ids that arrived before this time. Returns whether there were any."""
+    def forget(self, read: int) -> bool:
+        """Forgets the ids that have had their time. Returns whether there were any."""
         blocks = len(self._blocks)
-        while self._blocks and self._blocks[0][1] < before:
+        while self._blocks and self._blocks[0][1] < read - self._memory:
             self._forget_block()
         return len(self._blocks) < blocks
 

@@ -38,7 +38,8 @@ class Joiner:
         for ticket, (reward, _) in held.entries.items():
             self._tickets.setdefault(reward.decision_id, []).append(ticket)
 
-    def reward(self, event: Reward, arrival: int) -> int:
+    def reward(self, event: Reward, arrival: int, copies: int = 1) -> int:
+        """`copies` of it come at once only if it has no id."""
         evidence, settings = self._evidence, self._evidence.settings
         low, high = settings.reward_range
         if not low <= event.reward <= high:
@@ -50,11 +51,13 @@ class Joiner:
         if event.decision_id is None:
             arm = self._catalogue.slot(event.arm or "")
             segment = evidence.counts.number(event.segment, settings.max_segments)
-            if event.event_id is None:
-                won = self._rng.random() < value
+            if not 0 < value < 1:
+                won = copies if value else 0
+            elif event.event_id is None:
+                won = sum(self._rng.random() < value for _ in range(copies))
             else:
                 won = evidence.flip(value, event.event_id)
-            evidence.observe(arm, segment, won, 1, self._moment(event, arrival))
+            evidence.observe(arm, segment, won, copies, self._moment(event, arrival))
             return segment
         if place := evidence.find(event.decision_id):
             return self._join(event, event.decision_id, place, value, arrival)
@@ -85,7 +88,7 @@ class Joiner:
             evidence.answer(place, event.decision_id, chunk.values[row], wait)
         return segment
 
-    def release(self, decision_id: str) -> list[tuple[Reward, int]]:
+    def release(self, decision_id: str) -> list[Reward]:
         """Takes out the rewards that were held for this decision."""
         return [self.held.remove(ticket) for ticket in self._tickets.pop(decision_id, ())]
 
@@ -109,22 +112,28 @@ class Joiner:
         evidence, (_, chunk, row) = self._evidence, place
         if event.arm is not None:
             self._check_arm(event.arm, decision_id, chunk.arms[row])
-        if evidence.implicit:
-            self._check_in_time(event.timestamp - chunk.stamp(row))
-        moment = self._moment(event, arrival)
+        shown_at = stamp = arrived = chunk.start + chunk.arrivals[row]
+        if chunk.stamps:
+            shown_at, stamp = chunk.moment(row), chunk.stamps[row]
+        if evidence.implicit and event.timestamp - stamp > evidence.settings.window:
+            raise self._late(event.timestamp - stamp)
+        moment = event.timestamp if event.timestamp <= self.latest else arrival
         # A reward that is stamped soon and delivered late is slow all the same.
-        wait = max(moment - chunk.moment(row), arrival - chunk.start - chunk.arrivals[row], 0)
-        if not evidence.answer(place, decision_id, value, wait):
+        if not evidence.answer(
+            place, decision_id, value, max(moment - shown_at, arrival - arrived, 0)
+        ):
             return REPEAT
-        evidence.counts.weight(moment)
+        if evidence.counts.half_life:
+            evidence.counts.weight(moment)
         return chunk.segments[row]
 
     def _unmatched(self, event: Reward, decision_id: str, value: float, arrival: int) -> int:
         evidence, settings = self._evidence, self._evidence.settings
         arm = None if event.arm is None else self._catalogue.slot(event.arm)
         if evidence.implicit:
-            if (issued := evidence.decisions.issued_by(decision_id)) is not None:
-                self._check_in_time(event.timestamp - issued)
+            issued = evidence.decisions.issued_by(decision_id)
+            if issued is not None and event.timestamp - issued > settings.window:
+                raise self._late(event.timestamp - issued)
         elif arm is not None:
             segment = evidence.counts.number(event.segment, settings.max_segments)
             place = evidence.stand_in(decision_id, arm, segment, arrival, event.timestamp)
@@ -147,11 +156,10 @@ class Joiner:
                 f"{self._catalogue.names[decided]!r}",
             )
 
-    def _check_in_time(self, wait: int) -> None:
-        if wait > (window := self._evidence.settings.window):
-            self._evidence.delays.note_late()
-            raise Refusal(
-                Reason.LATE,
-                f"the reward is stamped {wait / 1000:.15g}s after its decision, "
-                f"and the window is {format_duration(window)}",
-            )
+    def _late(self, wait: int) -> Refusal:
+        self._evidence.delays.note_late()
+        return Refusal(
+            Reason.LATE,
+            f"the reward is stamped {wait / 1000:.15g}s after its decision, "
+            f"and the window is {format_duration(self._evidence.settings.window)}",
+        )

@@ -30,7 +30,6 @@ class Score:
     rewards: int = 0
     unmatched_rewards: int = 0
     ignored_names: int = 0
-    forgotten_ids: int = 0
     forgotten_pulls: int = 0
     expected_regret: float = 0.0
     true_regret: float = 0.0

@@ -59,12 +59,12 @@ class Parked(Generic[E]):
         if ticket < self._saved:
             self._changed.add(ticket)
 
-    def remove(self, ticket: int) -> tuple[E, int]:
-        entry = self.entries.pop(ticket)
-        self._bytes -= len(entry[0].source.value or b"")
+    def remove(self, ticket: int) -> E:
+        event, _ = self.entries.pop(ticket)
+        self._bytes -= len(event.source.value or b"")
         if ticket < self._saved:
             self._changed.add(ticket)
-        return entry
+        return event
 
     def save(self, journal: Journal) -> None:
         tickets = set(self.entries) if journal.whole else self._changed

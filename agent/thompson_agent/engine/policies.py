@@ -7,6 +7,7 @@ import numpy as np
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.counts import FAILURES, SUCCESSES
 from thompson_agent.engine.evidence import Evidence
+from thompson_agent.engine.ledger import CHUNKS_PER_WINDOW
 from thompson_agent.engine.policy import Policy, effort
 from thompson_agent.engine.posteriors import Posteriors
 
@@ -22,17 +23,17 @@ class Pacer:
     """
 
     def __init__(self) -> None:
-        self._demand: dict[object, int] = {}
+        self._demand: set[object] = set()
         self._effort = self._earlier_effort = 0
         self._period_end = 0
 
-    def allows(self, key: object, arms: int, age: int, now: int) -> bool:
+    def allows(self, key: object, work: int, age: int, now: int) -> bool:
         if abs(now - self._period_end) > _PERIOD:
             self._period_end, self._earlier_effort, self._effort = now, self._effort, 0
             self._demand.clear()
         if key not in self._demand:
-            self._demand[key] = effort(arms)
-            self._effort += effort(arms)
+            self._demand.add(key)
+            self._effort += work
         return abs(age) * 1000 * _SHARE >= max(self._effort, self._earlier_effort)
 
 
@@ -67,8 +68,8 @@ class Policies:
             if computed.version == version:
                 return computed.policy
             if self._pacer and version < 2 * computed.version:
-                arms, age = len(self._catalogue.active), now - computed.time
-                if not self._pacer.allows((id(self), segment), arms, age, now):
+                work, age = self._effort(), now - computed.time
+                if not self._pacer.allows((id(self), segment), work, age, now):
                     return computed.policy
         policy = self._compute(segment)
         self._computed[segment] = _Computed(policy, version, now)
@@ -84,6 +85,11 @@ class Policies:
     def last(self, segment: int, now: int) -> Policy:
         computed = self._computed.get(segment)
         return computed.policy if computed else self.current(segment, now)
+
+    def _effort(self) -> int:
+        evidence = self._evidence
+        chunks = sum(len(each.chunks) for each in evidence.ledgers) if evidence.implicit else 0
+        return effort(len(self._catalogue.active)) + 6 * min(chunks, 2 * CHUNKS_PER_WINDOW)
 
     def _compute(self, segment: int) -> Policy:
         settings, catalogue = self._evidence.settings, self._catalogue

@@ -8,6 +8,7 @@ import numpy as np
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import race
 from thompson_agent.bandit.slates import PositionOdds, draw_slates
+from thompson_agent.engine.outputs import Score
 
 _CACHED_SUBSETS = 64
 
@@ -91,15 +92,16 @@ class Odds:
         means = np.empty(0) if self._true_means is None else self._true_means[self._arms]
         return float(np.fmax.reduce(means, initial=0))
 
-    def regret(self, arm: int) -> float:
-        return max(self._expected_max - self._means[arm], 0.0)
-
-    def true_regret(self, arm: int) -> float:
-        """0 for an arm whose true mean is not known."""
-        if self._true_means is None:
-            return 0.0
-        gap = self._true_best - float(self._true_means[arm])
-        return gap if gap > 0 else 0.0
+    def charge(self, pulls: dict[int, int], score: Score) -> None:
+        """Adds the regret of these pulls. An arm whose true mean is not known adds none to that."""
+        best, means = self._expected_max, self._means
+        for arm, count in pulls.items():
+            if best > means[arm]:
+                score.expected_regret += count * (best - means[arm])
+        if self._true_means is not None:
+            for arm, count in pulls.items():
+                if (gap := self._true_best - float(self._true_means[arm])) > 0:
+                    score.true_regret += count * gap
 
     def draw(self, count: int, rng: random.Random) -> list[int]:
         if count < 1000:

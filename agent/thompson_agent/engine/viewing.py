@@ -34,7 +34,7 @@ def view_of(experiment: Experiment, read: int) -> ExperimentView:
         rewards=score.rewards,
         unmatched_rewards=score.unmatched_rewards,
         ignored_names=score.ignored_names,
-        forgotten_early=score.forgotten_ids + evidence.pushed_out,
+        forgotten_early=experiment.seen.pushed_out + evidence.pushed_out,
         forgotten_pulls=score.forgotten_pulls,
         expected_regret=score.expected_regret,
         true_regret=None if settings.true_means is None else score.true_regret,
