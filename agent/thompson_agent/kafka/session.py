@@ -40,7 +40,9 @@ class Session:
         self._writer: tuple[int, Writer] | None = None
         self._intake: Intake | None = None
         self._pacer = Pacer()
-        self._recount = Every(5)
+        # Windows close without regard to a new partition until it is noticed.
+        self._recount = Every(1)
+        self._seated_at = time.monotonic()
         self.is_ready = False
         with ExitStack() as stack:
             self._cluster = stack.enter_context(closing(client.cluster()))
@@ -52,9 +54,13 @@ class Session:
     def step(self) -> None:
         assignment = self._member.poll()
         if assignment is None:
+            # A rebalance may wait one session timeout for a dead agent. Past two, it is stuck.
+            if time.monotonic() - self._seated_at > 2 * self._config.kafka.session_timeout / 1000:
+                self.is_ready = False
             if not self.is_ready:
                 self._monitor.ready("joining the consumer group")
             return
+        self._seated_at = time.monotonic()
         if assignment is not self._assignment:
             try:
                 self._take_up(assignment)
@@ -127,7 +133,7 @@ class Session:
         self._shards = {
             home: self._shards[home]
             for (_, home), end in ends.items()
-            if end <= self._shards[home].quiet_end
+            if self._shards[home].log.end <= end <= self._shards[home].quiet_end
         }
         views = (shard.engine.views() for shard in self._shards.values())
         self._monitor.publish({name: view for each in views for name, view in each.items()})
@@ -141,6 +147,8 @@ class Session:
         settings = self._config.kafka
         recovery = Recovery(self._client, self._cluster, settings, self._homes, heartbeat)
         restored = recovery.restore(homes)
+        if empty := [home for home in homes if restored[home].log.is_new]:
+            self._report_fresh_start(empty)
         for home in homes:
             shard = Shard(home, self._homes, restored.pop(home), self._config, self._pacer)
             self._forget_outlived_retries(shard)
@@ -149,6 +157,20 @@ class Session:
             if (ahead := shard.engine.read - clock()) > SKEW:
                 message = f"the state of partition {home} is dated {ahead // 1000} s ahead"
                 logs.warning("state_ahead", f"{message}; no window closes until then")
+
+    def _report_fresh_start(self, homes: list[int]) -> None:
+        """The group may have forgotten too. Allocations are the last trace of an earlier life."""
+        names = self._config.kafka.names
+        published, stored = (
+            any(self._cluster.end_offsets(partitions_of(topic, self._counts)).values())
+            for topic in (names.allocations, names.snapshots)
+        )
+        message = f"{names.snapshots} holds no state for partitions {homes}: counts start from zero"
+        if published and not stored:
+            message += f", though agents have written to {names.allocations} before"
+            logs.warning("state_missing", message, partitions=homes)
+        else:
+            logs.info("state_new", message, partitions=homes)
 
     def _forget_outlived_retries(self, shard: Shard) -> None:
         if shard.retried:

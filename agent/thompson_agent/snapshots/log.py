@@ -19,6 +19,7 @@ _HEADER = struct.Struct("<QqqQH??II")
 _RECORD_COST = 1000
 """Replaying one more delta takes about as long as this many more bytes."""
 _LEAST_WORTH_A_SNAPSHOT = 1_000_000
+_MOST_PARTS = 1 << 20
 
 
 class Header(NamedTuple):
@@ -80,6 +81,8 @@ class StateLog:
         self._header = Header(end, -1, -1, 0, homes, True, False, 0, 0)
         self._keys = self._cost_since = 0
         self._adds_news = False
+        self._is_frail = False
+        """Records are damaged or gone, so the next recovery should not have to rely on the rest."""
 
     @property
     def is_new(self) -> bool:
@@ -91,7 +94,7 @@ class StateLog:
         return self._cost_since > 0
 
     def wants_snapshot(self, now: int, interval: int) -> bool:
-        if self._cost_since > max(self.snapshot_bytes, _LEAST_WORTH_A_SNAPSHOT):
+        if self._is_frail or self._cost_since > max(self.snapshot_bytes, _LEAST_WORTH_A_SNAPSHOT):
             return True
         return self.changed and now - self.snapshot_time >= interval
 
@@ -115,13 +118,16 @@ class StateLog:
             full=True,
         )
         self._keys = self._cost_since = 0
+        self._is_frail = False
         self.snapshot_time, self.snapshot_bytes = now, len(packed)
         return self._records(packed, now)
 
     def written(self, end: int) -> None:
         """The last records have been written, up to this offset."""
-        self.end = end
-        if self._adds_news:
+        # Offsets only fall when the partition was cut or made anew. Memory still has everything.
+        was_cut, self.end = end <= self.end, end
+        self._is_frail |= was_cut
+        if self._adds_news or was_cut:
             self.vouched_end = end
 
     def _records(self, packed: bytes, now: int) -> list[tuple[bytes, bytes]]:
@@ -172,14 +178,13 @@ class StateLog:
         log._cost_since = sum(len(each) + _RECORD_COST for each in packed[1:])
         ours = [write for write in chain if write[0].header.base == newest.base]
         log._keys = sum(map(len, ours))
+        log._is_frail = bool(stretch.faults)
         if chain[0][0].header.base != newest.base:
             # The newest snapshot is damaged, and the other keys hold what stands in for it. So
             # its own keys, past any that it can have had, take what comes until the next one.
-            log._keys += sum(frame.header.base == newest.base for frame in stretch.frames) + (
-                1 << 20
-            )
-            log.snapshot_time = 0
-            log._cost_since += _RECORD_COST
+            known = sum(frame.header.base == newest.base for frame in stretch.frames)
+            log._keys += known + _MOST_PARTS
+            log._is_frail = True
         return replay(change for each in packed for change in unpack(each)), log
 
 
