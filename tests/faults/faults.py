@@ -44,7 +44,9 @@ def damage_a_snapshot(rig, agent):
 
 def freeze_at(rig, step, agent):
     """The agent wakes up in mid-transaction after others have taken over and moved on."""
-    others = [each for each in rig.agents if each is not agent] or [rig.start()]
+    if len(rig.agents) == 1:
+        scale_to(rig, 2)
+    others = [each for each in rig.agents if each is not agent]
     assignments = len(agent.logs("assigned"))
     rig.order(agent, step=step, signal="SIGSTOP")
     until(lambda: not agent.order.exists(), PATIENCE)
@@ -59,6 +61,10 @@ def scale_to(rig, count):
         rig.start()
     rig.stop(*rig.random.sample(rig.agents, len(rig.agents) - count))
     rig.await_service()
+
+
+def resize(rig):
+    scale_to(rig, rig.random.choice([count for count in (1, 2, 3) if count != len(rig.agents)]))
 
 
 def add_partitions(rig, *names):

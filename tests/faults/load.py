@@ -89,13 +89,15 @@ class Load:
             if not tick % 20:
                 self._follow()
             due, self._later = self._later, []
-            events = [*self._reactions(), *self._requests(), *self._reports(), *self._mistakes()]
+            events = [*self._reactions(), *self._requests(), *self._reports(), self._mistake(tick)]
             # A repeat is a copy, on a later tick, of an event that can be told from a new one.
             known_by = {"event_id", "request_id", "decision_id"}
             self._later += [e for e in events if known_by & e.keys() and self._chance(0.1)]
             self._send(due + events)
             self._give_orders()
             if self._stopping.wait(TICK):
+                due, self._later = self._later, []
+                self._send(due)
                 return
 
     def _follow(self):
@@ -175,7 +177,7 @@ class Load:
         # Fractions get an arm of their own, so that all other counts are known exactly.
         yield self._event({"experiment": "banner", "arm": "d", "reward": 0.3})
 
-    def _mistakes(self):
+    def _mistake(self, tick):
         mistakes = [
             {"experiment": f"nowhere-{self._random.randrange(9)}", "arm": "a", "reward": 1},
             {"experiment": "news", "arm": "gone", "reward": 1},
@@ -183,9 +185,9 @@ class Load:
             {"experiment": "clicks", "decision_id": f"ghost-{self.mark()}", "reward": 1},
             self._request("shelf", eligible=["gone"]),
         ]
-        yield self._event(self._random.choice(mistakes))
         if self._chance(0.2):
             self._produce("rewards", self._random.choice([None, b"{broken %d" % self.mark()]))
+        return self._event(mistakes[tick % len(mistakes)])
 
     def _give_orders(self):
         """Each order is followed, in its partition, by requests that must obey it."""

@@ -2,9 +2,9 @@
 
 import itertools
 import json
+import os
 import random
 import sys
-from collections import Counter
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from tests.support.brokers import ApacheKafka
 from tests.support.clients import until
 
 CLIENTS = ("kafka-python", "librdkafka")
+CHECKOUT = Path(__file__).parents[2]
 HOMES = 3
 SABOTEUR = (sys.executable, "-m", "tests.faults.saboteur")
 PATIENCE = 150
@@ -49,7 +50,6 @@ class Rig(ExitStack):
         self.cluster = self.proxy = None
         self.agents = []
         """Those that are meant to be running."""
-        self.faults = Counter()
         self._clients = itertools.cycle(CLIENTS)
         config = sections(window)
         kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
@@ -67,7 +67,7 @@ class Rig(ExitStack):
         self.await_all(self.admin.create_topics(inputs))
         self.load = self.enter_context(closing(Load(bootstrap, prefix, seed, window)))
 
-    def start(self, client=None, order=None, without=""):
+    def start(self, client=None, order=None, unfenced=False):
         """Starts one more agent and does not wait for it. The client libraries take turns."""
         deployment, client = self.deployment, client or next(self._clients)
         path = deployment.directory / f"order-{len(deployment.agents)}.json"
@@ -76,8 +76,8 @@ class Rig(ExitStack):
         environment = {
             "THOMPSON_AGENT_KAFKA__CLIENT": client,
             "SABOTEUR_ORDER": str(path),
-            "SABOTEUR_WITHOUT": without,
-            "PYTHONPATH": str(Path(__file__).parents[2]),
+            "SABOTEUR_UNFENCED": "1" * unfenced,
+            "PYTHONPATH": os.pathsep.join([str(CHECKOUT / "agent"), str(CHECKOUT)]),
             "OPENBLAS_NUM_THREADS": "1",
         }
         agent = deployment.start(ready=False, program=SABOTEUR, environment=environment)

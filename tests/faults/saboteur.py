@@ -2,15 +2,21 @@
 
     python -m tests.faults.saboteur run --config FILE
 
-It takes its order, as JSON, from the file that SABOTEUR_ORDER names, whenever that appears:
-`{"step": one of STEPS, "signal": "SIGKILL"}` or `{"damage": "snapshot" or "delta"}`.
-SABOTEUR_WITHOUT names a guard to do without: `transactions` or `fencing`.
+It takes an order, as JSON, from the file that SABOTEUR_ORDER names, whenever that appears:
+
+    {"step": STEP}                       dies there
+    {"step": STEP, "signal": "SIGSTOP"}  freezes there; "then" may hold the next order
+    {"step": STEP, "stall": true}        waits there until the file is removed
+    {"damage": "snapshot" or "delta"}    writes such a record wrongly, and dies
+
+With SABOTEUR_UNFENCED set, nothing keeps it from committing once it has lost its partitions.
 """
 
 import json
 import os
 import signal
 import sys
+import time
 import uuid
 from pathlib import Path
 
@@ -21,8 +27,10 @@ STEPS = (
     *(f"commit: {step}" for step in ("first record written", "outputs written", *_ENDING)),
     *(f"snapshot: {step}" for step in _ENDING),
 )
+DECIDED = "commit: decided"
+"""Nothing has been written yet. A kill here is like one between two commits."""
 RESTORING = "restoring"
-WITHOUT = os.environ.get("SABOTEUR_WITHOUT")
+UNFENCED = bool(os.environ.get("SABOTEUR_UNFENCED"))
 
 
 class Order:
@@ -42,8 +50,12 @@ class Order:
             self.carry_out()
 
     def carry_out(self):
-        fields, self._fields = self._fields, {}
-        self._path.unlink()
+        fields, self._fields = self._fields, self._fields.get("then", {})
+        if fields.get("stall"):
+            while self._path.exists():
+                time.sleep(0.05)
+            return
+        self._path.unlink(missing_ok=True)
         signal.raise_signal(getattr(signal, fields.get("signal", "SIGKILL")))
 
 
@@ -60,11 +72,7 @@ class Client(Wrapper):
         return Reader(self._inner.reader(), self._order)
 
     def writer(self, transactional_id=None):
-        if WITHOUT == "transactions":
-            return Writer(Unguarded(self._inner.writer(), self._order), self._order)
-        if WITHOUT == "fencing":
-            transactional_id = uuid.uuid4().hex
-        inner = self._inner.writer(transactional_id)
+        inner = self._inner.writer(uuid.uuid4().hex if UNFENCED else transactional_id)
         writer = Writer(inner, self._order)
         # The one step that lies inside an adapter's call.
         if hasattr(inner, "_send_offsets"):
@@ -84,14 +92,6 @@ class Reader(Wrapper):
         return records
 
 
-class Unguarded(Wrapper):
-    def begin(self):
-        pass
-
-    def commit(self, offsets, assignment):
-        self._inner.flush()
-
-
 class Writer(Wrapper):
     def __init__(self, inner, order):
         super().__init__(inner, order)
@@ -106,8 +106,9 @@ class Writer(Wrapper):
         self._inner.begin()
 
     def send_many(self, *arguments):
-        self._inner.send_many(*arguments)
         self._kind, self._decided = "commit", True
+        self.reach("decided")
+        self._inner.send_many(*arguments)
         self.reach("first record written")
 
     def send(self, topic, partition, key, value, headers=()):
@@ -125,7 +126,7 @@ class Writer(Wrapper):
         return ends
 
     def commit(self, offsets, assignment):
-        self._inner.commit({} if WITHOUT == "fencing" else offsets, assignment)
+        self._inner.commit({} if UNFENCED else offsets, assignment)
         self.reach("committed")
         if self._last_commit:
             self._order.carry_out()

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults import faults
-from tests.faults.saboteur import STEPS
+from tests.faults.saboteur import DECIDED, STEPS
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -20,8 +20,8 @@ def test_random_kills_and_frozen_owners_from_one_agent_to_three_and_back(rig):
     with rig.load:
         faults.scale_to(rig, 1)
         faults.scale_to(rig, 2)
-        for agent in list(rig.agents):
-            faults.freeze_at(rig, "commit: records written", agent)
+        for agent, step in zip(rig.agents, (DECIDED, "commit: records written"), strict=True):
+            faults.freeze_at(rig, step, agent)
         faults.scale_to(rig, 3)
         faults.freeze_at(rig, "commit: offsets sent", rig.random.choice(rig.agents))
         faults.kill(rig, rig.random.choice(rig.agents))

@@ -172,7 +172,7 @@ class Audit:
             rewarded = {event.fields["decision_id"] for event in self._applied[name, "reward"]}
             due = settings["in_flight"] + len(rewarded)
         if made != due:
-            yield f"the loop of {name} made {made} decisions and not {due}"
+            yield f"loop out of step: {name} made {made} decisions and not {due}"
 
     def _catalogue(self, name):
         stored = self._stored[name]

@@ -97,12 +97,13 @@ class Home:
 
     def _write(self, frame, packed, where):
         step = frame.sequence - self._sequence
-        self._sequence = frame.sequence
         if step < (0 if frame.full else 1):
             self.findings.append(f"two owners: the state forks at {where}")
+            return
+        self._sequence = frame.sequence
         if not frame.full:
             # Compaction leaves gaps in old generations. The next snapshot mends them.
-            self.is_whole &= step <= 1
+            self.is_whole &= step == 1
             self._apply(packed)
             return
         before = self._counts() if self.is_whole and not step else None
