@@ -34,7 +34,7 @@ class Metric(Enum):
     EXPECTED_REGRET_TOTAL = "counter", _EXPERIMENT, "Regret that the posterior expected, by pull."
     TRUE_REGRET_TOTAL = "counter", _EXPERIMENT, "Regret against `true_means`, where they are set."
     ESTIMATED_REGRET = "gauge", _EXPERIMENT, "Regret in hindsight, by today's posterior."
-    ESTIMATED_GAIN = "gauge", _EXPERIMENT, "Reward gained over an even split, by observed rates."
+    ESTIMATED_GAIN = "gauge", _EXPERIMENT, "Reward gained over an even split."
     STOPPING_RISK_RATIO = "gauge", _EXPERIMENT, "Share of reward risked by keeping only the leader."
     ACTIVE_ARMS = "gauge", _EXPERIMENT, "Arms that can be drawn."
     ARMS_WITHOUT_FEEDBACK = "gauge", _EXPERIMENT, "Active arms with 20 pulls or more and no reward."

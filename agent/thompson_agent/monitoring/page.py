@@ -26,6 +26,8 @@ _DRAWN = 8
 """Arms in the charts: as many as colours can tell apart."""
 _SEGMENTS = 10
 _NAME_LENGTH = 120
+_SAMPLES_A_SECOND = 200
+"""Of all experiments together, so that an idle agent stays idle."""
 _KEEP_SECONDS = 120
 """How long a lost experiment's history is kept, since a rebalance often hands it back."""
 
@@ -63,11 +65,12 @@ class StatusPage:
 
     def sample(self) -> None:
         """Extends the histories, whether or not anybody is looking."""
-        if (tick := time.monotonic()) - self._sampled_at < 1:
+        tick, views = time.monotonic(), self._vitals.views
+        if tick - self._sampled_at < max(len(views) / _SAMPLES_A_SECOND, 1):
             return
         self._sampled_at, now = tick, time.time()
         kept = {name: at for name, at in self._histories.items() if tick - at[1] < _KEEP_SECONDS}
-        for name, view in self._vitals.views.items():
+        for name, view in views.items():
             history = kept[name][0] if name in kept else History()
             history.record(view, now)
             kept[name] = history, tick

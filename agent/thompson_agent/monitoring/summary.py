@@ -86,15 +86,13 @@ class Summary:
 
     @property
     def gain(self) -> float:
-        """Successes beyond what the same trials would have won, spread evenly over tried arms.
-
-        Posterior means would not do: a flat prior puts a barely tried arm near 0.5.
-        """
+        """Successes beyond what the same trials would have won, spread evenly over tried arms."""
         tried = self.trials > 0
-        if not tried.any():
+        if np.count_nonzero(tried) < 2:
             return 0.0
-        successes, trials = self.counts.successes[tried], self.trials[tried]
-        return float(successes.sum(dtype=np.float64) - trials.sum() * (successes / trials).mean())
+        trials = self.trials[tried]
+        rates = _shrunk_rates(self.counts.successes[tried] / trials, trials)
+        return float((trials * (rates - rates.mean())).sum()) if np.ptp(rates) else 0.0
 
     @cached_property
     def silent(self) -> Indices:
@@ -102,6 +100,25 @@ class Summary:
         explicit = self.view.settings.feedback == "explicit"
         unheard = (self.counts.pulls >= SILENT_PULLS) & (self.trials == 0)
         return np.flatnonzero(unheard & self.view.active & explicit)
+
+
+def _shrunk_rates(rates: Floats, trials: Floats) -> Floats:
+    """Each rate, drawn towards the others as far as chance explains their differences.
+
+    A bandit abandons unlucky arms, so plain rates show a gain even among equal arms; and a flat
+    prior puts a barely tried arm near 0.5. The spread of the true rates is DerSimonian and Laird's.
+    """
+    total = trials.sum()
+    pooled = (trials * rates).sum() / total
+    noise = pooled * (1 - pooled)
+    excess = (trials * (rates - pooled) ** 2).sum() - (len(rates) - 1) * noise
+    if excess <= 0:
+        return np.full_like(rates, pooled)
+    spread = excess * total / (trials * (total - trials)).sum()
+    weights = spread / (spread + noise / trials)
+    centre = np.average(rates, weights=weights)
+    shrunk: Floats = centre + weights * (rates - centre)
+    return shrunk
 
 
 def largest_segments(view: ExperimentView, most: int | None) -> list[Summary]:

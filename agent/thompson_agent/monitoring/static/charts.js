@@ -123,10 +123,12 @@ function drawShare(svg, history, arms, colour) {
     const all = total[to] - total[from];
     const edges = [0];
     arms.forEach((_, a) => edges.push(Math.min(edges[a] + Math.max(pulls[to][a] - pulls[from][a], 0) / all, 1)));
-    // Idle time at either end stays blank.
+    // Idle time at either end stays blank, unless it may just be a busy agent reporting late.
+    const [start, end] = [time[from], time[to]];
     while (total[from + 1] === total[from]) from += 1;
     while (total[to - 1] === total[to]) to -= 1;
-    return { left: x(time[from]), right: x(time[to]), edges: [...edges, 1] };
+    const edge = (outer, inner) => x(Math.abs(outer - inner) > 6 ? inner : outer);
+    return { left: edge(start, time[from]), right: edge(end, time[to]), edges: [...edges, 1] };
   });
   const bands = arms.map((arm) => [arm, colour(arm)]);
   if (stretches.some(({ edges }) => edges.at(-2) < 1 - 1e-9)) bands.push(["other arms", REST]);

@@ -1,0 +1,128 @@
+"""The status page, in headless Chromium."""
+
+import dataclasses
+from contextlib import ExitStack
+
+import numpy as np
+import orjson
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.programs import program
+from tests.support.scraping import fetch, monitored
+from tests.support.views import ODD_NAMES, catalogue, segment, view
+from thompson_agent.printable import printable
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = program("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, which must throw nothing, open no dialog and ask no other server."""
+    faults = []
+    with ExitStack() as stack:
+
+        def visit(address, **device):
+            page = stack.enter_context(browser.new_page(**device))
+            page.on("pageerror", lambda error: faults.append(error))
+            page.on("dialog", lambda dialog: faults.append(dialog))
+            # The one error that is not the page's fault is that the agent has gone.
+            page.on("console", lambda said: "net::" in said.text or faults.append(said.text))
+            page.on("request", lambda asked: address in asked.url or faults.append(asked.url))
+            page.goto(f"http://{address}/")
+            return page
+
+        yield visit
+    assert faults == []
+
+
+def test_the_page_follows_the_agent_from_start_to_stop(visit):
+    with monitored() as (monitor, address):
+        page = visit(address)
+        expect(page.locator("#health")).to_have_text("Not ready: starting")
+        expect(page.locator("#empty")).to_contain_text("owns no experiment")
+
+        monitor.ready(None)
+        monitor.publish({"home": view({"a": (0, 0, 0), "b": (1, 1, 0)})})
+        expect(page.locator("#verdict")).to_contain_text("b leads with 67%")
+        while (
+            len(orjson.loads(fetch(address, "/page.json").body)["experiment"]["history"]["time"])
+            < 2
+        ):
+            page.wait_for_timeout(100)
+
+        later = view({"a": (300, 90, 210), "b": (101, 1, 100)}, expected_regret=9, true_regret=7)
+        monitor.publish({"home": later})
+        expect(page.locator("#verdict")).to_contain_text("a leads with >99.9%")
+        cells = page.locator("#arms tr").first.locator("td")
+        expect(cells).to_have_text(["a", ">99.9%", "30.1%", "25.1–35.4%", "300", "90", "210"])
+        heights = page.eval_on_selector_all(
+            "#share path", "all => all.map(p => p.getBBox().height)"
+        )
+        assert heights[0] / sum(heights) == pytest.approx(0.75, abs=0.01)
+        a, b = page.eval_on_selector_all(
+            "#posteriors polygon", "all => all.map(p => p.getBBox().x)"
+        )
+        assert a > b
+        expect(page.locator("#regrets polyline")).to_have_count(2)
+    expect(page.locator("#health")).to_contain_text("No answer")
+
+
+def test_odd_names_stay_text_and_fit_a_dark_phone(visit):
+    names = [*ODD_NAMES, "<img src=x onerror=alert(1)>", "w" * 100]
+    parts = [segment([(3, 1, 1)] * len(names), "<i>de</i>")]
+    odd = view(dict.fromkeys(names, (40, 3, 9)), "<b>a&b #1+</b>", segments=parts)
+    with monitored(view({}, "0 first"), odd) as (_, address):
+        page = visit(address, viewport={"width": 360, "height": 740}, color_scheme="dark")
+        expect(page.locator("#verdict")).to_have_text("No arm is active.")
+        page.get_by_title(odd.name).click()
+        expect(page.locator("#name")).to_have_text(odd.name)
+        assert set(page.locator("#arms bdi").all_text_contents()) == set(map(printable, names))
+        expect(page.locator("#segments td").first).to_have_text("<i>de</i>")
+        assert page.locator("main :is(script, img, b, i)").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        expect(page.locator("body")).to_have_css("background-color", "rgb(16, 20, 27)")
+
+
+def test_a_thousand_arms_and_experiments_are_paged_and_found(visit):
+    others = [view({"a": (1, 0, 1)}, f"test-{number}") for number in range(999)]
+    with monitored(view(catalogue(1000)), *others) as (_, address):
+        page = visit(address)
+        expect(page.locator("#range")).to_have_text("1–50 of 1,000")
+        expect(page.locator("#arms bdi").first).to_have_text("item-999")
+        expect(page.locator("#posteriors polygon")).to_have_count(8)
+        page.click("#next")
+        expect(page.locator("#range")).to_have_text("51–100 of 1,000")
+        page.fill("#arm", "ITEM-123")
+        expect(page.locator("#arms bdi")).to_have_text(["item-123"])
+        expect(page.locator("#unlisted")).to_have_text("and 950 more")
+        page.fill("#find", "test-777")
+        expect(page.locator("#experiments b")).to_have_text(["test-777"])
+        page.goto(f"http://{address}/#experiment=elsewhere")
+        expect(page.locator("#empty")).to_contain_text("does not own")
+
+
+def test_extreme_posteriors_can_be_drawn(visit):
+    alpha, beta = np.array([[0.001, 0.001, 1e15, 1e12, 1], [0.001, 1e15, 1e15, 0.001, 1e15]])
+    whole = dataclasses.replace(segment([(1, 1, 0)] * 5), alpha=alpha, beta=beta)
+    extreme = dataclasses.replace(view(dict.fromkeys("abcde", (0, 0, 0))), segments=(whole,))
+    with monitored(extreme) as (_, address):
+        page = visit(address)
+        expect(page.locator("#posteriors polygon")).to_have_count(5)
+        assert "nan" not in page.locator("main").inner_html().lower()
+
+
+@pytest.mark.parametrize("offset", ["-1", "x", "999", pytest.param("9" * 5000, id="huge")])
+def test_any_offset_gives_a_page_of_arms(offset):
+    with monitored(view(catalogue(3))) as (_, address):
+        table = orjson.loads(fetch(address, f"/page.json?offset={offset}").body)["experiment"][
+            "table"
+        ]
+    assert (table["offset"], len(table["rows"])) == (0, 3)
