@@ -6,6 +6,8 @@ import orjson
 
 MESSAGE_BYTES = 16 * 1024 * 1024
 """One Kafka message, or one line of a file."""
+MESSAGE_EVENTS = 100_000
+"""Events in one message."""
 EVENT_BYTES = 512 * 1024
 """One event within a message."""
 RECORD_BYTES = 900_000

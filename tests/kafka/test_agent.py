@@ -168,6 +168,19 @@ def test_a_backlog_many_windows_deep_is_joined_across_agents(apache_kafka, deplo
         assert "No dead letters" in deployment.command("dead-letters", "list").stdout
 
 
+def test_messages_of_very_many_events_are_spread_over_commits_or_refused(deploy):
+    line = b'{"experiment":"home","arm":"a","reward":1}\n'
+    with deploy({"home": ON_REQUEST}) as deployment:
+        deployment.start().stop()
+        deployment.send(*[line * 20_000] * 7, b"{}\n" * 100_001, line, partition=0)
+        deployment.start()
+        until(lambda: observed(deployment) > 140_000)
+        assert deployment.counts()["a"] == (0, 140_001, 0)
+        with deployment.follow("dead-letters") as follower:
+            (letter,) = follower.take(1)
+        assert b"more than 100000 events" in dict(letter.headers())["message"]
+
+
 def test_an_agent_with_no_partitions_is_ready_and_takes_over(deploy):
     with deploy({"home": ON_REQUEST}, partitions=1) as deployment:
         agents = [deployment.start(), deployment.start()]

@@ -7,6 +7,7 @@ import click
 from thompson_agent.cli.options import FILE, config_option
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.backup import export_state, import_state
+from thompson_agent.offline.locks import locked
 from thompson_agent.snapshots.cells import SHARED
 from thompson_agent.snapshots.files import read_snapshot, write_snapshot
 
@@ -22,7 +23,8 @@ def command() -> None:
 def export(file: Path, config_path: Path) -> None:
     """Write the committed state to FILE. Agents may keep running."""
     cells = export_state(load_config(config_path))
-    write_snapshot(file, cells)
+    with locked(file):
+        write_snapshot(file, cells)
     click.echo(f"Exported {_experiments(len(cells.keys() - {SHARED}))} to {file}.")
 
 

@@ -5,6 +5,7 @@ topic, that source gives the same event and no other. Forwarding and retries res
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from orjson import loads
 
@@ -16,7 +17,7 @@ from thompson_agent.events.plain import read_plain
 from thompson_agent.events.reading import read_event
 from thompson_agent.events.refusals import Reason, Refusal
 from thompson_agent.events.types import DeadLetter, Event, Source
-from thompson_agent.limits import EVENT_BYTES, MESSAGE_BYTES, NESTING
+from thompson_agent.limits import EVENT_BYTES, MESSAGE_BYTES, MESSAGE_EVENTS, NESTING
 
 PIN = "thompson_agent_input"
 """Added to a record that several mappings want, to name the one that this copy is for."""
@@ -41,28 +42,41 @@ class Decoder:
 
         Nothing is appended only if the topic has mappings and none of them wants the message.
         """
-        raw = source.value or b""
-        topic = source.topic
+        if source.value is None:
+            self.decode_fully(source, events, refused)
+        else:
+            self.decode_many(source.topic, (source,), events, refused)
+
+    def decode_many(
+        self, topic: str, sources: Sequence[Source], events: list[Event], refused: list[DeadLetter]
+    ) -> tuple[int, int]:
+        """`decode` for messages of one topic, until the lists hold as much as one message may.
+
+        Returns how many messages it got through, and how many of those were tombstones or unwanted.
+        """
         default_type = "request" if topic == self._requests else "reward"
-        size = len(raw)
-        try:
-            record = loads(raw) if size <= MESSAGE_BYTES else None
-        except ValueError:
-            record = None
-        if type(record) is not dict:
-            if topic not in self._mappings and (
-                batch := _plain_batch(record, source, default_type)
-            ):
+        mapped, skipped = topic in self._mappings, 0
+        for done, source in enumerate(sources, 1):
+            if (raw := source[0]) is None:
+                skipped += 1
+                continue
+            try:
+                record = loads(raw) if (size := len(raw)) <= MESSAGE_BYTES else None
+            except ValueError:
+                record = None
+            is_object = type(record) is dict and (size <= _SURELY_SHALLOW or _within_limits(raw))
+            if is_object and not mapped and (event := read_plain(record, source, default_type)):
+                events.append(event)
+                continue
+            before = len(events) + len(refused)
+            if not (is_object or mapped) and (batch := _plain_batch(record, source, default_type)):
                 events += batch
-                return
-        elif size <= _SURELY_SHALLOW or _within_limits(raw):
-            if topic not in self._mappings:
-                if (event := read_plain(record, source, default_type)) is not None:
-                    events.append(event)
-                    return
-            elif self._map_plain(record, source, events):
-                return
-        self.decode_fully(source, events, refused)
+            elif not (is_object and mapped and self._map_plain(record, source, events)):
+                self.decode_fully(source, events, refused)
+            skipped += len(events) + len(refused) == before
+            if len(events) + len(refused) >= MESSAGE_EVENTS:
+                return done, skipped
+        return len(sources), skipped
 
     def decode_fully(self, source: Source, events: list[Event], refused: list[DeadLetter]) -> None:
         """`decode` without the fast path."""
@@ -150,7 +164,7 @@ def _plain_batch(document: object, source: Source, default_type: str) -> list[Ev
             return None
     except (ValueError, RecursionError):
         return None
-    if len(raws) < 2 or not raws[0].startswith(b"{"):
+    if not 2 <= len(raws) <= MESSAGE_EVENTS or not raws[0].startswith(b"{"):
         return None
     events = []
     for record, raw in zip(records, raws, strict=True):

@@ -6,6 +6,7 @@ part keeps its bytes.
 
 import base64
 import codecs
+import itertools
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -34,9 +35,12 @@ def split(raw: bytes) -> list[Part]:
     if len(raw) > limits.MESSAGE_BYTES:
         return [(raw, past_limit("the message's size in bytes", len(raw), limits.MESSAGE_BYTES))]
     try:
-        parts = list(_message(raw, 0))
+        parts = list(itertools.islice(_message(raw, 0), limits.MESSAGE_EVENTS + 1))
     except RecursionError:
         return [(raw, _too_deep())]
+    if len(parts) > limits.MESSAGE_EVENTS:
+        message = f"the message holds more than {limits.MESSAGE_EVENTS} events, which is the limit"
+        return [(raw, Refusal(Reason.LIMIT, message))]
     if len(parts) == 1 and len(raw) <= limits.EVENT_BYTES:
         return [(raw, parts[0][1])]
     return parts

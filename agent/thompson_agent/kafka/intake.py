@@ -54,22 +54,28 @@ class Intake:
         """End offsets that have not been reached, each with when it was fetched."""
         # What an earlier owner forwarded is older than what follows it in the input.
         self._draining = {each: end for each, end in self._ends.items() if each[0] == rekeyed}
+        self._fetched: list[Source] = []
         self._paused: set[Partition] = set()
         self._reading: set[Partition] = set()
         self._choose()
 
     def read_to(self, now: int) -> int:
-        """All of this agent's input that arrived before this time has been returned."""
+        """All of this agent's input that arrived before this time has been consumed."""
         return 0 if self._draining else min(self._read_to.values(), default=now)
 
     def poll(self, timeout: float) -> list[Source]:
-        sources = self._reader.poll(timeout, _BATCH)
+        """The next records. They come again until they are consumed."""
+        self._fetched = self._fetched or self._reader.poll(timeout, _BATCH)
+        return self._fetched
+
+    def consume(self, count: int) -> None:
+        sampled, self._fetched = self._fetched[:count:_SAMPLE], self._fetched[count:]
         self.positions |= self._reader.positions()
+        self.positions |= {(s.topic, s.partition): s.offset for s in reversed(self._fetched)}
         self._note_goals()
-        self._note_timestamps(sources[::_SAMPLE])
+        self._note_timestamps(sampled)
         if self._draining:
             self._choose()
-        return sources
 
     def probe(self, now: int, crowded: bool) -> None:
         """Fetches the end offsets. `now` must have been read before the call."""
@@ -92,7 +98,7 @@ class Intake:
             self._draining = {}
         wanted = set(self._draining) or self.positions.keys() - self._paused
         if wanted != self._reading:
-            self._reading = wanted
+            self._reading, self._fetched = wanted, []
             self._reader.assign({each: self.positions[each] for each in wanted})
 
     def _note_goals(self) -> None:

@@ -2,9 +2,12 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter, itemgetter
 
+from thompson_agent import limits
 from thompson_agent.config.root import Config
 from thompson_agent.events.decoder import Decoder
 from thompson_agent.events.refusals import Reason
@@ -15,6 +18,7 @@ from thompson_agent.kafka.topics import partition_for
 from thompson_agent.snapshots.format import Damaged
 
 _REMEMBERED_NAMES = 100_000
+_topic, _experiment = itemgetter(1), attrgetter("experiment")
 
 
 @dataclass
@@ -22,6 +26,8 @@ class Batch:
     events: dict[int, list[Event]] = field(default_factory=lambda: defaultdict(list))
     refused: list[DeadLetter] = field(default_factory=list)
     skipped: int = 0
+    records: int = 0
+    """How many of the records it covers."""
 
 
 class Partitions(dict[str, int]):
@@ -39,34 +45,44 @@ class Partitions(dict[str, int]):
 
 class Router:
     def __init__(self, config: Config, homes: int, shards: Mapping[int, Shard]) -> None:
-        self._decode = Decoder(config).decode
+        self._decoder = Decoder(config)
         self._rekeyed = config.kafka.names.rekeyed
         self._homes = Partitions(homes)
         self._shards = shards
 
-    def route(self, sources: Iterable[Source]) -> Batch:
+    def route(self, sources: list[Source]) -> Batch:
+        """Stops early if the messages hold so many events that one commit could not take them."""
         batch = Batch()
         events: list[Event] = []
-        self._read(sources, events, batch)
+        for topic, group in groupby(sources, _topic):
+            if not self._read(topic, list(group), events, batch):
+                break
         if not {Arms, Control}.isdisjoint(map(type, events)):
             events = _in_time_order(events)
-        homes, by_home = self._homes, batch.events
-        for event in events:
-            by_home[homes[event.experiment]].append(event)
+        homes = {name: self._homes[name] for name in set(map(_experiment, events))}
+        if len(homes) == 1:
+            batch.events[homes[events[0].experiment]] = events
+        else:
+            for event in events:
+                batch.events[homes[event.experiment]].append(event)
         return batch
 
-    def _read(self, sources: Iterable[Source], events: list[Event], batch: Batch) -> None:
-        decode, rekeyed, refused = self._decode, self._rekeyed, batch.refused
-        for source in sources:
-            if source.value is None:
-                batch.skipped += 1
-            elif source.topic == rekeyed:
-                self._read(self._open(source, batch), events, batch)
-            else:
-                before = len(events) + len(refused)
-                decode(source, events, refused)
-                if len(events) + len(refused) == before:
-                    batch.skipped += 1
+    def _read(self, topic: str, run: list[Source], events: list[Event], batch: Batch) -> bool:
+        """Returns whether it got through all of the run."""
+        if topic != self._rekeyed:
+            done, skipped = self._decoder.decode_many(topic, run, events, batch.refused)
+            batch.records += done
+            batch.skipped += skipped
+            return done == len(run)
+        for record in run:
+            if len(events) >= limits.MESSAGE_EVENTS:
+                return False
+            batch.records += 1
+            for source in self._open(record, batch):
+                before = len(events) + len(batch.refused)
+                self._decoder.decode(source, events, batch.refused)
+                batch.skipped += len(events) + len(batch.refused) == before
+        return True
 
     def _open(self, record: Source, batch: Batch) -> list[Source]:
         shard = self._shards[record.partition]

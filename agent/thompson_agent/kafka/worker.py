@@ -77,6 +77,7 @@ class Worker:
             sources = self._intake.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
         now = clock()
         batch = self._router.route(sources)
+        self._intake.consume(batch.records)
         outputs = self._work(batch, now)
         self._commit(batch, outputs, now)
         self._snapshot(now)

@@ -1,0 +1,110 @@
+"""How far the input counts as read, with a scripted broker."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from tests.support.engines import HOUR, MINUTE, START, home_config
+from thompson_agent.events.types import Source
+from thompson_agent.kafka.intake import Intake
+from thompson_agent.kafka.routing import Router
+from thompson_agent.monitoring.monitor import Monitor
+
+REWARDS, REQUESTS, REKEYED = (("bandit." + name, 0) for name in ("rewards", "requests", "rekeyed"))
+NOW = START + 10 * HOUR
+
+
+class Broker:
+    """A cluster and a reader of it. A poll returns what is left of one partition, or `limit`."""
+
+    def __init__(self, logs):
+        self.logs = {REWARDS: [], REQUESTS: [], REKEYED: []} | logs
+        self.limit = 100
+
+    def end_offsets(self, partitions):
+        return {each: len(self.logs[each]) for each in partitions}
+
+    def first_offsets(self, partitions):
+        return dict.fromkeys(partitions, 0)
+
+    def group_offsets(self, group, partitions):
+        return {}
+
+    def assign(self, offsets):
+        self.at = dict(sorted(offsets.items(), reverse=True))
+
+    def positions(self):
+        return self.at
+
+    def poll(self, timeout, limit):
+        for place, at in self.at.items():
+            if times := self.logs[place][at : at + self.limit]:
+                self.at[place] += len(times)
+                return [Source(b"", *place, at + n, time) for n, time in enumerate(times)]
+        return []
+
+
+def open_intake(broker):
+    config, shard = home_config(), SimpleNamespace(offsets={}, topics={}, unsaved=False)
+    counts = {topic: 1 for topic, _ in broker.logs}
+    intake = Intake(broker, broker, config, counts, {0: shard}, Monitor(config))
+    intake.probe(NOW, crowded=False)
+    return intake
+
+
+def read(intake, polls=1):
+    for _ in range(polls):
+        intake.consume(len(sources := intake.poll(0)))
+    return sources
+
+
+def minutes(count):
+    return [START + n * MINUTE for n in range(count)]
+
+
+def test_time_follows_the_backlog_and_then_the_clock():
+    intake = open_intake(Broker({REWARDS: minutes(400)}))
+    read(intake, 3)
+    assert START < intake.read_to(NOW) < START + 300 * MINUTE
+    read(intake)
+    assert intake.read_to(NOW) == NOW
+
+
+@pytest.mark.parametrize("wrong", [NOW - 1, NOW + 1000 * HOUR])
+def test_one_wrong_clock_does_not_move_the_time(wrong):
+    broker = Broker({REWARDS: [START, START, wrong, START, START, START]})
+    broker.limit = 1
+    intake = open_intake(broker)
+    read(intake, 5)
+    assert intake.read_to(NOW) == START
+
+
+def test_records_that_are_not_consumed_come_again_and_hold_the_time_back():
+    intake = open_intake(Broker({REWARDS: minutes(10)}))
+    intake.poll(0)
+    intake.consume(4)
+    assert (intake.positions[REWARDS], intake.read_to(NOW)) == (4, 0)
+    assert [source.offset for source in read(intake)] == [4, 5, 6, 7, 8, 9]
+    assert (intake.positions[REWARDS], intake.read_to(NOW)) == (10, NOW)
+
+
+def test_what_was_forwarded_is_read_first():
+    intake = open_intake(Broker({REWARDS: minutes(5), REKEYED: minutes(5)}))
+    assert [read(intake)[0].topic for _ in range(2)] == [REKEYED[0], REWARDS[0]]
+
+
+def test_a_partition_that_runs_ahead_waits_while_an_experiment_is_crowded():
+    intake = open_intake(Broker({REWARDS: minutes(590), REQUESTS: minutes(200)}))
+    read(intake, 3)
+    intake.probe(NOW, crowded=True)
+    assert read(intake, 2)[0].topic == REQUESTS[0]
+    intake.probe(NOW, crowded=True)
+    assert read(intake)[0][1:4] == (*REWARDS, 300)
+
+
+def test_a_batch_ends_with_the_message_that_fills_it():
+    value = b'{"experiment":"home","arm":"a","reward":1}\n' * 60_000
+    batch = Router(home_config(), 1, {}).route(
+        [Source(value, *REWARDS, n, START) for n in range(3)]
+    )
+    assert (batch.records, len(batch.events[0])) == (2, 120_000)
