@@ -49,13 +49,14 @@ class Recovery:
             # An empty partition may be one that was added. The first knows.
             unsure = 0 not in wanted and any(not each.newest for each in stretches.values())
             self._check_layout([*stretches.values(), *self._tails([0] if unsure else []).values()])
-        stretches |= self._read({h: s.newest.base for h, s in stretches.items() if s.newest})
+        bases = {home: tail.newest.base for home, tail in stretches.items() if tail.newest}
+        stretches |= self._read(bases)
 
         restored = {}
         for home, stretch in stretches.items():
             vouched_end = vouched.get((topic, home))
             ever_written = vouched_end or (self._rekeyed, home) in vouched or self._firsts[home]
-            if not (stretch.frames or stretch.faults or ever_written):
+            if not (home in bases or stretch.faults or ever_written):
                 restored[home] = Stored({}, StateLog(self._homes, self._ends[home]))
                 continue
             try:

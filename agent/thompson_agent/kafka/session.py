@@ -1,5 +1,6 @@
 """One set of clients, from connecting to the first fault: membership and the shards it brings."""
 
+import gc
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -104,6 +105,8 @@ class Session:
         self._follow_partitions()
         homes = sorted(home for home in assignment.partitions if home < self._homes)
         self._keep_untouched(homes)
+        # Engines and clients hold cycles, and too few objects for the collector to come by itself.
+        gc.collect()
         if gained := [home for home in homes if home not in self._shards]:
             self.is_ready = False
             self._monitor.ready("restoring state")
