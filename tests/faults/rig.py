@@ -44,13 +44,15 @@ def behind_a_proxy(brokers):
 class Rig(ExitStack):
     """Use it in a `with`. `window` is the seconds of the implicit experiments."""
 
-    def __init__(self, directory, bootstrap, prefix, *, seed=1, window=2, **kafka):
+    def __init__(
+        self, directory, bootstrap, prefix, *, seed=1, window=2, program=SABOTEUR, **kafka
+    ):
         super().__init__()
         self.random, self.prefix = random.Random(seed), prefix
         self.cluster = self.proxy = None
         self.agents = []
         """Those that are meant to be running."""
-        self._clients = itertools.cycle(CLIENTS)
+        self._clients, self._program = itertools.cycle(CLIENTS), program
         config = sections(window)
         kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
         self.deployment = self.enter_context(
@@ -80,7 +82,7 @@ class Rig(ExitStack):
             "PYTHONPATH": os.pathsep.join([str(CHECKOUT / "agent"), str(CHECKOUT)]),
             "OPENBLAS_NUM_THREADS": "1",
         }
-        agent = deployment.start(ready=False, program=SABOTEUR, environment=environment)
+        agent = deployment.start(ready=False, program=self._program, environment=environment)
         agent.client, agent.order = client, path
         self.agents.append(agent)
         return agent

@@ -1,9 +1,12 @@
 """Agents die, freeze, join and leave under load. One of each client library runs at a time."""
 
+import re
+
 import pytest
 
 from tests.faults import faults
 from tests.faults.saboteur import DECIDED, STEPS
+from tests.faults.verifier.topics import Archive
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -13,7 +16,14 @@ def test_a_kill_at_each_step_of_the_commit_and_the_snapshot(rig):
         faults.scale_to(rig, 2)
         for step in STEPS:
             faults.kill_at(rig, step, *rig.agents)
-    rig.verify()
+    verdict = rig.verify()
+
+    # The kills did abort decisions, and not even those ids were issued again.
+    written = Archive(rig.deployment.bootstrap, rig.prefix, "read_uncommitted")
+    written.catch_up("decisions")
+    values = b"".join(record.value for record in written.records["decisions"])
+    ids = re.findall(rb'"decision_id":"(.*?)"', values)
+    assert len(ids) == len(set(ids)) > verdict.decisions
 
 
 def test_random_kills_and_frozen_owners_from_one_agent_to_three_and_back(rig):

@@ -5,16 +5,18 @@ from tests.support.clients import until
 from thompson_agent.demo.processes import LOOPBACK, free_ports
 
 
-def test_a_stalled_loop_fails_healthz_until_it_moves_again(rig):
-    rig.deployment.sections["http"]["stall_after"] = "1s"
+def test_a_stalled_loop_fails_healthz_and_a_rebalance_that_waits_for_it_readyz(rig):
+    rig.deployment.sections["http"]["stall_after"] = "2s"
     rig.deployment.write_config()
-    agent = rig.start()
     with rig.load:
+        stalled, waiting = rig.start(), rig.start()
         rig.await_service()
-        rig.order(agent, step="commit: records written", stall=True)
-        until(lambda: agent.get("/healthz")[0] == 503)
-        agent.order.unlink(missing_ok=True)
-        until(lambda: agent.get("/healthz")[0] == 200)
+        rig.order(stalled, step="commit: committed", stall=True)
+        until(lambda: stalled.get("/healthz")[0] == 503)
+        rig.start()
+        until(lambda: waiting.get("/readyz") == (503, "joining the consumer group\n"))
+        stalled.order.unlink()
+        until(lambda: stalled.get("/healthz")[0] == waiting.get("/readyz")[0] == 200)
         rig.await_service()
 
 

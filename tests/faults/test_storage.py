@@ -1,5 +1,6 @@
 """Kafka forgets, grows or garbles what it holds."""
 
+import json
 import subprocess
 import sys
 
@@ -11,7 +12,10 @@ from tests.faults import faults
 from tests.faults.rig import PATIENCE
 from tests.faults.verifier.state import ENVELOPE
 from tests.support.agents import Deployment
-from tests.support.clients import until
+from tests.support.clients import Clients, until
+from thompson_agent.errors import StateError
+from thompson_agent.kafka.recovery import Recovery
+from thompson_agent.snapshots.log import StateLog, Stretch
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -64,6 +68,22 @@ def assert_refuses_to_start(deployment, *words):
     assert not agent.logs("assigned")
 
 
+def delete_topic(deployment, name):
+    topic = f"{deployment.prefix}.{name}"
+    with AdminClient({"bootstrap.servers": deployment.bootstrap}) as admin:
+        admin.delete_topics([topic])[topic].result(PATIENCE)
+        until(lambda: topic not in admin.list_topics(timeout=PATIENCE).topics)
+
+
+def test_an_input_topic_that_is_made_anew_is_read_from_its_start(stopped):
+    delete_topic(stopped, "rewards")
+    agent = stopped.start()
+    with Clients(stopped.bootstrap, "kafka-python", stopped.prefix) as kafka:
+        kafka.write(f"{stopped.prefix}.rewards", [json.dumps(REWARD).encode()])
+    until(lambda: agent.metric("bandit_posterior_successes") == 4)
+    assert agent.logs("input_cut")
+
+
 def test_a_stray_record_is_passed_over_and_a_newer_version_is_not(stopped):
     stopped.send(b"not ours", topic="snapshots", key=b"stray")
     assert stopped.counts()["a"] == (0, 3, 0)
@@ -75,15 +95,35 @@ def test_a_stray_record_is_passed_over_and_a_newer_version_is_not(stopped):
 
 
 def test_deleted_state_is_never_replaced_in_silence(stopped):
-    topic, group = f"{stopped.prefix}.snapshots", stopped.prefix
-    with AdminClient({"bootstrap.servers": stopped.bootstrap}) as admin:
-        admin.delete_topics([topic])[topic].result(PATIENCE)
-        until(lambda: topic not in admin.list_topics(timeout=PATIENCE).topics)
-        assert_refuses_to_start(stopped, "no record of the state is left")
+    delete_topic(stopped, "snapshots")
+    assert_refuses_to_start(stopped, "no record of the state is left")
 
+    group = stopped.prefix
+    with AdminClient({"bootstrap.servers": stopped.bootstrap}) as admin:
         until(lambda: not admin.delete_consumer_groups([group])[group].exception())
     (warning,) = stopped.start().logs("state_missing")
     assert warning["level"] == "warning" and "start from zero" in warning["message"]
+
+
+def test_state_that_was_copied_to_other_offsets_is_not_taken_for_none(apache_kafka, prefix):
+    with Clients(apache_kafka.bootstrap, "kafka-python", prefix) as kafka:
+        records = StateLog(homes=1, end=1000).snapshot({"home": {"cell": b"1"}}, now=0)
+        kafka.write(kafka.topic("snapshots"), [value for _, value in records])
+        with pytest.raises(StateError, match="lost or damaged"):
+            Recovery(kafka.client, kafka.cluster, kafka.settings, homes=1).restore([0])
+
+
+def test_an_owner_whose_log_is_cut_writes_all_of_its_state_again():
+    log, cells = StateLog(homes=1, end=1000), {"home": {"cell": b"1"}}
+    log.snapshot(cells, now=0)
+    log.written(1001)
+    ((_, delta),) = log.delta([], now=0)
+    log.written(1)
+    assert log.wants_snapshot(now=0, interval=1000)
+    ((_, snapshot),) = log.snapshot(cells, now=0)
+    log.written(3)
+    assert StateLog.recover(Stretch([(0, delta), (2, snapshot)], 4), log.vouched_end)[0] == cells
+    assert not log.wants_snapshot(now=0, interval=1000)
 
 
 def test_a_full_disk_during_an_export_leaves_the_old_file_whole(stopped, tmp_path):

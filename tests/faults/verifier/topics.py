@@ -26,8 +26,8 @@ class Record(NamedTuple):
 class Archive:
     """Keeps what it has read, so that retention and compaction take nothing from it."""
 
-    def __init__(self, bootstrap, prefix):
-        self.prefix = prefix
+    def __init__(self, bootstrap, prefix, isolation="read_committed"):
+        self.prefix, self._isolation = prefix, isolation
         self.records = defaultdict(list)
         """By the topic's name without the prefix. Each partition's are in order."""
         self._settings = {"bootstrap.servers": bootstrap, "log_level": 0}
@@ -42,7 +42,7 @@ class Archive:
             return
         settings = self._settings | {
             "group.id": f"{self.prefix}-verifier",
-            "isolation.level": "read_committed",
+            "isolation.level": self._isolation,
             "enable.auto.commit": False,
             "auto.offset.reset": "earliest",
             "enable.partition.eof": True,
