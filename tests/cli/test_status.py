@@ -17,9 +17,11 @@ from thompson_agent.snapshots.files import write_snapshot
 
 @pytest.fixture
 def status(tmp_path):
-    def status(bench, *options):
+    def status(bench, *options, charset="utf-8"):
         write_snapshot(tmp_path / "state", replay(bench.log))
-        return CliRunner().invoke(main, ["status", "--state", str(tmp_path / "state"), *options])
+        return CliRunner(charset).invoke(
+            main, ["status", "--state", str(tmp_path / "state"), *options]
+        )
 
     return status
 
@@ -82,6 +84,7 @@ def test_odd_names_stay_text(status):
     bench = Bench(arms=ODD_NAMES)
     text = status(bench).stdout
     assert all(printable(name) in text for name in ODD_NAMES)
+    assert r"\u65e5\u672c" in status(bench, charset="cp1252").stdout
     assert all(line.isprintable() for line in text.splitlines())
     (whole,) = orjson.loads(status(bench, "--json").stdout)["experiments"]
     assert tuple(arm["arm"] for arm in whole["arms"]) == ODD_NAMES

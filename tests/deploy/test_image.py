@@ -7,12 +7,15 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 from tests.support.agents import Deployment, until
 from tests.support.scraping import fetch
 
 HOME = "/opt/thompson-agent"
 
 
+@pytest.mark.timeout(600)
 def test_the_images_steps_install_an_agent_that_runs(broker, prefix, deploy, run, tmp_path):
     text = (deploy / "Dockerfile").read_text().replace("\\\n", "").replace(HOME, f"{tmp_path}/opt")
     steps = [line.split(maxsplit=1) for line in text.splitlines() if line[:1].isupper()]

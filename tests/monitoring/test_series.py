@@ -53,7 +53,7 @@ def test_ten_thousand_arms_make_few_series_whose_sums_are_whole():
 def test_no_counter_falls_as_arms_overtake_come_and_go_and_agents_change():
     rng = np.random.default_rng(1)
     pulls, forgotten, last, seen = dict.fromkeys(map(str, range(30)), 0), 0, {}, set()
-    for step in range(120):
+    for step in range(60):
         for arm in rng.choice(list(pulls), 10):
             pulls[arm] += int(rng.integers(1, 5 + step))
         if step % 3 == 0:

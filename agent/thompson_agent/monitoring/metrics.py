@@ -84,11 +84,18 @@ class Metric(Enum):
         self.meaning = meaning
         self.series = f"bandit_{self.name.lower()}"
 
+    # Enum's own is written in Python, and a scrape hashes each metric for each experiment.
+    __hash__ = object.__hash__
+
     def line(self, value: float, labels: str = "", suffix: str = "") -> str:
         """One sample. `labels` is made by `label`, and joined with commas."""
         if labels:
             return f"{self.series}{suffix}{{{labels}}} {float(value)}\n"
         return f"{self.series}{suffix} {float(value)}\n"
+
+    def lines(self, values: Iterable[float], labels: Iterable[str]) -> str:
+        name, samples = self.series, zip(labels, values, strict=True)
+        return "".join([f"{name}{{{each}}} {value}\n" for each, value in samples])
 
 
 Lines = dict[Metric, str]

@@ -35,7 +35,7 @@ class _Capped:
         self._other = f"{start},{label(kind, OTHER)}"
 
     def each(self, metric: Metric, own: np.ndarray) -> str:
-        return "".join(map(metric.line, own.tolist(), self._labels))
+        return metric.lines(own.tolist(), self._labels)
 
     def summed(self, metric: Metric, values: np.ndarray, more: int = 0) -> str:
         lines = self.each(metric, values[self.own])
@@ -45,7 +45,8 @@ class _Capped:
 
     def ratio(self, metric: Metric, parts: Floats, wholes: Floats) -> str:
         """What has no whole yet has no ratio either."""
-        samples = [*zip(parts[self.own], wholes[self.own], self._labels, strict=True)]
+        own = parts[self.own].tolist(), wholes[self.own].tolist()
+        samples = [*zip(*own, self._labels, strict=True)]
         if len(self.rest):
             samples.append((parts[self.rest].sum(), wholes[self.rest].sum(), self._other))
         return "".join(metric.line(part / whole, at) for part, whole, at in samples if whole)
@@ -84,7 +85,7 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
 
     pulled = _Capped(experiment, "arm", view.arms, cap, whole.pulls)
     lines[Metric.PULLS_TOTAL] = pulled.summed(Metric.PULLS_TOTAL, whole.pulls, view.forgotten_pulls)
-    arms = _gauged(view, experiment, cap)
+    arms = _gauged(view, experiment, cap) if len(pulled.rest) else pulled
     for metric, values in (
         (Metric.POSTERIOR_SUCCESSES, whole.successes),
         (Metric.POSTERIOR_FAILURES, whole.failures),

@@ -56,7 +56,7 @@ class Summary:
         """0 for a retired arm."""
         return self._race.probabilities
 
-    @property
+    @cached_property
     def leader(self) -> int | None:
         return int(self.probability_best.argmax()) if self.view.active.any() else None
 
@@ -116,7 +116,7 @@ def _shrunk_rates(rates: Floats, trials: Floats) -> Floats:
         return np.full_like(rates, pooled)
     spread = excess * total / (trials * (total - trials)).sum()
     weights = spread / (spread + noise / trials)
-    centre = np.average(rates, weights=weights)
+    centre = (weights * rates).sum() / weights.sum()
     shrunk: Floats = centre + weights * (rates - centre)
     return shrunk
 
