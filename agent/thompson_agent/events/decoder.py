@@ -6,6 +6,7 @@ topic, that source gives the same event and no other. Forwarding and retries res
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from orjson import loads
 
@@ -56,6 +57,7 @@ class Decoder:
         """
         default_type = "request" if topic == self._requests else "reward"
         mapped, skipped = topic in self._mappings, 0
+        record: Any
         for done, source in enumerate(sources, 1):
             if (raw := source[0]) is None:
                 skipped += 1
