@@ -4,10 +4,11 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 
+from tests.faults.proxy import Cut, Proxy
 from tests.support.brokers import ApacheKafka
 from tests.support.clients import Clients, until
 from thompson_agent.config.kafka import KafkaSettings
@@ -18,8 +19,19 @@ from thompson_agent.kafka.client import connect
 
 
 @pytest.fixture(scope="module")
-def own_cluster(needs_apache_kafka):
-    with ApacheKafka(properties={"auto.create.topics.enable": "true"}) as cluster:
+def proxy():
+    with closing(Proxy(1)) as listening:
+        yield listening
+
+
+@pytest.fixture(scope="module")
+def own_cluster(needs_apache_kafka, proxy):
+    with ApacheKafka(
+        properties={"auto.create.topics.enable": "true"},
+        advertised_ports=proxy.ports,
+        listeners={"DIRECT": "PLAINTEXT"},
+    ) as cluster:
+        proxy.forward_to(cluster.ports)
         yield cluster
 
 
@@ -58,7 +70,7 @@ def in_transaction(kafka, topic, name):
 
 
 def test_no_call_waits_for_ever_on_a_hung_broker(server, client_name, prefix, monkeypatch):
-    with Clients(server.bootstrap, client_name, prefix) as kafka:
+    with Clients(server.address("DIRECT"), client_name, prefix) as kafka:
         topic = kafka.topic()
         member = kafka.member(topic)
         seat = until(member.poll)
@@ -78,7 +90,7 @@ def test_no_call_waits_for_ever_on_a_hung_broker(server, client_name, prefix, mo
             )
             assert reader.poll(0.1, 10) == []
             kafka.close()
-    with Clients(server.bootstrap, client_name, prefix) as kafka:
+    with Clients(server.address("DIRECT"), client_name, prefix) as kafka:
         for name in ("flush", "offsets", "commit"):
             kafka.writer(name)
         # Only the commit that was sent is in doubt.
@@ -87,7 +99,7 @@ def test_no_call_waits_for_ever_on_a_hung_broker(server, client_name, prefix, mo
 
 def test_a_send_that_expired_never_commits(server, prefix, monkeypatch):
     """kafka-python would commit the rest. Its time to deliver is cut short to provoke that."""
-    with Clients(server.bootstrap, "kafka-python", prefix) as kafka:
+    with Clients(server.address("DIRECT"), "kafka-python", prefix) as kafka:
         topic = kafka.topic()
         seat = until(kafka.member(topic).poll)
         writer = in_transaction(kafka, topic, "a")
@@ -102,8 +114,20 @@ def test_a_send_that_expired_never_commits(server, prefix, monkeypatch):
         assert kafka.values(topic) == []
 
 
+def test_a_commit_that_was_resent_ends_the_writer(server, proxy, client_name, prefix):
+    """Else the first copy, arriving late, would commit a part of the next transaction."""
+    with Clients(server.address("CLIENT"), client_name, prefix) as kafka:
+        topic = kafka.topic()
+        seat = until(kafka.member(topic).poll)
+        writer = in_transaction(kafka, topic, "a")
+        proxy.cut = Cut(f"{prefix}-a", "EndTxn", delivered="never")
+        with pytest.raises(BrokerFault, match="a connection broke during the commit"):
+            writer.commit({}, seat)
+        assert kafka.values(topic) == [b"a"]
+
+
 def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monkeypatch):
-    with Clients(server.bootstrap, client_name, prefix) as kafka:
+    with Clients(server.address("DIRECT"), client_name, prefix) as kafka:
         typo = f"{prefix}.typo"
         reader, member = kafka.reader({(typo, 0): 0}), kafka.member(typo)
         with monkeypatch.context() as patch:
@@ -119,16 +143,21 @@ def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monke
                 with suppress(BrokerFault):
                     poll()
             kafka.close()
-    with Clients(server.bootstrap, client_name, prefix) as kafka:
+    with Clients(server.address("DIRECT"), client_name, prefix) as kafka:
         assert kafka.cluster.partition_counts([typo]) == {}
 
 
-def test_every_object_notices_a_dead_broker(server, prefix):
+def test_every_object_notices_a_dead_broker(server, prefix, monkeypatch):
     with (
-        Clients(server.bootstrap, "kafka-python", f"{prefix}-1") as one,
-        Clients(server.bootstrap, "librdkafka", f"{prefix}-2") as other,
+        Clients(server.address("DIRECT"), "kafka-python", f"{prefix}-1") as one,
+        Clients(server.address("DIRECT"), "librdkafka", f"{prefix}-2") as other,
     ):
         calls = [call for kafka in (one, other) for call in calls_in_progress(kafka)]
+        with monkeypatch.context() as patch:
+            # As if librdkafka's reports of the outage stopped short of a verdict.
+            patch.setattr(tuning, "CONNECT_ATTEMPTS", 1000)
+            untold = other.reader({(other.topic(), 0): 0})
+        calls.append(lambda: until(lambda: untold.poll(0.1, 1)))
         server.kill()
         all_fail(calls)
         with ThreadPoolExecutor() as pool:

@@ -21,7 +21,7 @@ class KafkaPythonWriter:
         self._link = Link(settings)
         self._id = transactional_id
         self._failure: AgentError | None = None
-        """The first failed send. Nothing commits after it."""
+        """The first failed send, or a commit in doubt. Nothing commits after it."""
         self._ends: dict[Partition, int] = {}
         with self._link.opening(faults.connecting(settings)):
             self._producer = self._link.adopt(
@@ -100,7 +100,8 @@ class KafkaPythonWriter:
             hang_ups = self._link.hang_ups
             self._await(self._transactions.begin_commit())
         if self._link.hang_ups != hang_ups:
-            raise faults.commit_resent(self._id)
+            self._failure = faults.commit_resent(self._id)
+            raise self._failure
 
     def close(self) -> None:
         with suppress(Exception):

@@ -16,6 +16,7 @@ from thompson_agent.kafka.adapters import credentials, faults, tuning
 
 STEP_SECONDS = 0.1
 """How long to wait at a time, since connection errors and signals are only heard between waits."""
+_DOUBT_SECONDS = 4.0
 
 _log = logging.getLogger("librdkafka")
 _log.addHandler(logging.NullHandler())
@@ -29,6 +30,7 @@ class Link:
         self._last_failure = ""
         self._outages: deque[float] = deque(maxlen=tuning.CONNECT_ATTEMPTS)
         self._verdict: AgentError | None = None
+        self._troubled_at: float | None = None
 
     def options(self) -> dict[str, Any]:
         settings = self.settings
@@ -79,9 +81,22 @@ class Link:
         if self._verdict:
             raise self._verdict
 
+    def confirm(self, ask: Callable[[float], object]) -> None:
+        """Asks the cluster something, a while after a failure that led to no verdict.
+
+        For a handle that waits with no deadline: the reports of an outage can stop coming.
+        """
+        if self._troubled_at is not None and time.monotonic() > self._troubled_at + _DOUBT_SECONDS:
+            self._troubled_at = None
+            try:
+                ask(_DOUBT_SECONDS)
+            except KafkaException as error:
+                raise faults.unreachable(self.settings, error.args[0].str()) from error
+
     def _note(self, error: KafkaError) -> None:
         if self._verdict:
             return
+        self._troubled_at = self._troubled_at or time.monotonic()
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
             # One such report may only mean that an idle connection was closed.
             self._outages.append(time.monotonic())

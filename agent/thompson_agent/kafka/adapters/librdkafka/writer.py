@@ -58,7 +58,7 @@ class LibrdkafkaWriter:
         self._link = Link(settings)
         self._id = transactional_id
         self._failure: AgentError | None = None
-        """The first failed send. Nothing commits after it."""
+        """The first failed send, or a commit in doubt. Nothing commits after it."""
         self._ends: dict[Partition, int] = {}
         self._open = False
         self._settled_at = 0.0
@@ -133,7 +133,8 @@ class LibrdkafkaWriter:
             self._open = False
             self._producer.poll(0)
         if self._watch.unanswered:
-            raise faults.commit_resent(self._id)
+            self._failure = faults.commit_resent(self._id)
+            raise self._failure
         end = time.monotonic()
         self._settled_at = end + min(end - start, _LONGEST_SETTLING)
 
