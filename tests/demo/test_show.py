@@ -43,14 +43,15 @@ def test_it_learns_on_the_users_kafka_and_keeps_to_its_own_topics(
     monkeypatch.setenv("THOMPSON_AGENT_KAFKA__TOPIC_PREFIX", prefix)
     monkeypatch.setenv("THOMPSON_AGENT_KAFKA__TOPICS__REWARDS", f"{prefix}.rewards")
     with ExitStack() as stack:
-        with suppress(OSError):  # Then it is taken already.
-            stack.enter_context(socket.create_server(("127.0.0.1", 9464)))
+        taken = None
+        with suppress(OSError):  # Whoever has it may let go at any time.
+            taken = stack.enter_context(socket.create_server(("127.0.0.1", 9464)))
         result = demo("--bootstrap-servers", broker.bootstrap, "--seconds", 2, "--rate", 10_000)
     text = result.output
     assert result.exit_code == 0, text
     assert "the agent has 20,000 pulls" in text
     assert number(r"Regret was (\S+)", text) < 0.6 * number(r"even split's is ([\d,]+)", text)
-    assert number(r"127.0.0.1:(\d+)/metrics", text) != 9464
+    assert number(r"127.0.0.1:(\d+)/metrics", text) != 9464 or not taken
     assert "\x1b" not in text
     left = re.search(r"7 topics named (thompson-demo-\w+)", text)[1]
     with Clients(broker.bootstrap, "kafka-python", prefix) as clients:
