@@ -62,7 +62,12 @@ def test_events_that_are_sent_twice_count_once(broker, prefix, tmp_path, monkeyp
             raise BrokerFault("the acknowledgement was lost")
 
     monkeypatch.setattr(outbox.Outbox, "_write", write_in_doubt)
-    home = {"arms": ["a", "b", "c"], "decide": "on_request", "combine": "sum"}
+    home = {
+        "arms": ["a", "b", "c"],
+        "decide": "on_request",
+        "combine": "sum",
+        "segment_strength": 0,
+    }
     with Deployment(tmp_path, broker.bootstrap, prefix, {"home": home}) as deployment:
         agent = deployment.start()
         with Client.from_config(deployment.config_path) as client:
@@ -74,7 +79,12 @@ def test_events_that_are_sent_twice_count_once(broker, prefix, tmp_path, monkeyp
             assert client.flush(90)
             client.choose("home", eligible=["c"])
             until(lambda: deployment.counts()["c"][0])
-            until(lambda: client.allocation("home", "fr") != client.allocation("home"))
+            # What happens elsewhere turns the experiment from a, and leaves the segment on it.
+            deployment.send(
+                {"experiment": "home", "arm": "c", "trials": 10**6, "successes": 10**6},
+            )
+            until(lambda: client.allocation("home")["c"] > 0.9)
+            until(lambda: client.allocation("home", "fr")["a"] > 0.9)
         counts = deployment.counts()
         assert counts["a"] == (100, 100, 0)
         assert counts["b"][0] == sum(counts["b"][1:]) == 100 and 20 < counts["b"][1] < 80
