@@ -31,7 +31,7 @@ def kill_while_restoring(rig, agent):
     """The successor of a killed agent dies too."""
     agent.kill()
     rig.bury(agent)
-    _replace(rig, [rig.start(agent.client, order={"step": RESTORING})])
+    _replace(rig, [rig.start(order={"step": RESTORING})])
 
 
 def damage_a_snapshot(rig, agent):
@@ -75,16 +75,14 @@ def add_partitions(rig, *names):
 
 def delete_the_group(rig):
     """Its offsets go with it. Kafka allows this only once every agent has left."""
-    stopped = list(rig.agents)
-    rig.stop(*stopped)
+    count = len(rig.agents)
+    rig.stop(*rig.agents)
 
     def deleted():
         return not rig.admin.delete_consumer_groups([rig.prefix])[rig.prefix].exception()
 
     until(deleted, PATIENCE)
-    for agent in stopped:
-        rig.start(agent.client)
-    rig.await_service()
+    scale_to(rig, count)
 
 
 def compact(rig):
@@ -151,10 +149,9 @@ def kill_every_broker(rig):
 
 
 def _replace(rig, agents):
+    count = len(rig.agents)
     rig.bury(*agents)
-    for agent in agents:
-        rig.start(agent.client)
-    rig.await_service()
+    scale_to(rig, count)
 
 
 def _await_replicas(rig):

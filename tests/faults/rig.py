@@ -52,7 +52,7 @@ class Rig(ExitStack):
         self.cluster = self.proxy = None
         self.agents = []
         """Those that are meant to be running."""
-        self._clients, self._program = itertools.cycle(CLIENTS), program
+        self._program = program
         config = sections(window)
         kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
         self.deployment = self.enter_context(
@@ -70,8 +70,10 @@ class Rig(ExitStack):
         self.load = self.enter_context(closing(Load(bootstrap, prefix, seed, window)))
 
     def start(self, client=None, order=None, unfenced=False):
-        """Starts one more agent and does not wait for it. The client libraries take turns."""
-        deployment, client = self.deployment, client or next(self._clients)
+        """Starts one more agent and does not wait for it. The client libraries stay in balance."""
+        deployment = self.deployment
+        running, ever = ([each.client for each in of] for of in (self.agents, deployment.agents))
+        client = client or min(CLIENTS, key=lambda each: (running.count(each), ever.count(each)))
         path = deployment.directory / f"order-{len(deployment.agents)}.json"
         if order:
             path.write_text(json.dumps(order))
