@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
@@ -120,6 +121,7 @@ def play(case: Case, method: Method, seed: int) -> tuple[Floats, Site]:
     return regret, site
 
 
+@cache
 def regrets(case: Case, method: Method, runs: int) -> Floats:
     """[run, step]"""
     return np.array([play(case, method, seed)[0] for seed in range(runs)])
@@ -127,7 +129,10 @@ def regrets(case: Case, method: Method, runs: int) -> Floats:
 
 def compare(case: Case, runs: int, waits: int) -> tuple[list[str], dict[Method, Floats]]:
     """A row of the table. Waiting is so far from the rest that it needs only `waits` runs."""
-    results = {each: regrets(case, each, waits if each == "Waiting" else runs) for each in METHODS}
+    # Cases that differ only in their feedback share their runs without delay.
+    undelayed = replace(case, delay=SLOW.delay, window=SLOW.window, ids=True)
+    setups = zip(METHODS, (undelayed, case, case), (runs, runs, waits), strict=True)
+    results = {method: regrets(each, method, count) for method, each, count in setups}
     prompt, by_age, waiting = (each.sum(axis=1) for each in results.values())
     means = map(mean_cell, (prompt, by_age, waiting))
     return [*means, ratio_cell(by_age, prompt), ratio_cell(by_age[:waits], waiting)], results
@@ -168,7 +173,7 @@ def main(runs: int, images: Path) -> None:
     table(f"{SLOW.steps} steps; {runs} runs", header, [["Exponential, mean 20", *row]])
     plot(results, images / "delays.png")
     few = max(runs // 4, 2)
-    rows = ([title, *compare(case, few, few)[0]] for title, case in OTHERS.items())
+    rows = ([title, *compare(case, few, max(few // 2, 2))[0]] for title, case in OTHERS.items())
     table(f"{_SHORT.steps} steps; {few} runs", header, rows)
     header = ["Delay", "Median", "p90", "p99", "Past the window", "Warning"]
     table("Learned (true)", header, (learned_row(*each) for each in SHAPES.items()))

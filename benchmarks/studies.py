@@ -52,6 +52,7 @@ class Site:
         seed: int,
         *,
         experiments: Iterable[str] = (HOME,),
+        start: int = START,
         step: int = MINUTE,
         pacer: Pacer | None = None,
         **settings: object,
@@ -59,8 +60,8 @@ class Site:
         shared = {"arms": list(arms), "seed": seed, **_QUIET, **settings}
         self.config = Config.model_validate({"experiments": dict.fromkeys(experiments, shared)})
         self.engine = Engine(self.config, None, b"study", pacer=pacer)
-        self.now, self._step = START, step
-        self.engine.advance(START, START)
+        self.now, self._step = start, step
+        self.engine.advance(start, start)
         self.inbox: list[Event] = []
         """What the engine reads at the next step."""
 
