@@ -126,6 +126,17 @@ def test_a_commit_that_was_resent_ends_the_writer(server, proxy, client_name, pr
         assert kafka.values(topic) == [b"a"]
 
 
+def test_a_send_outlives_its_connection_and_is_written_once(server, proxy, client_name, prefix):
+    with Clients(server.address("CLIENT"), client_name, prefix) as kafka:
+        topic = kafka.topic()
+        seat = until(kafka.member(topic).poll)
+        for name, delivered in (("a", "never"), ("b", "at once"), ("c", "never")):
+            proxy.cut = Cut(f"{prefix}-{name}", "Produce", delivered)
+            in_transaction(kafka, topic, name).commit({(topic, 0): 1}, seat)
+            assert proxy.cut.done
+        assert kafka.values(topic) == [b"a", b"b", b"c"]
+
+
 def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monkeypatch):
     with Clients(server.address("DIRECT"), client_name, prefix) as kafka:
         typo = f"{prefix}.typo"
@@ -147,17 +158,12 @@ def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monke
         assert kafka.cluster.partition_counts([typo]) == {}
 
 
-def test_every_object_notices_a_dead_broker(server, prefix, monkeypatch):
+def test_every_object_notices_a_dead_broker(server, prefix):
     with (
         Clients(server.address("DIRECT"), "kafka-python", f"{prefix}-1") as one,
         Clients(server.address("DIRECT"), "librdkafka", f"{prefix}-2") as other,
     ):
         calls = [call for kafka in (one, other) for call in calls_in_progress(kafka)]
-        with monkeypatch.context() as patch:
-            # As if librdkafka's reports of the outage stopped short of a verdict.
-            patch.setattr(tuning, "CONNECT_ATTEMPTS", 1000)
-            untold = other.reader({(other.topic(), 0): 0})
-        calls.append(lambda: until(lambda: untold.poll(0.1, 1)))
         server.kill()
         all_fail(calls)
         with ThreadPoolExecutor() as pool:

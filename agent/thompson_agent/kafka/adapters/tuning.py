@@ -13,8 +13,6 @@ CLOSE_SECONDS = 2.0
 """What closing may spend on a goodbye to the broker."""
 JOIN_SECONDS = 1.0
 """The longest that one poll waits for a rebalance."""
-CONNECT_ATTEMPTS = 4
-"""Once every broker has failed this often in a row, a call gives up without waiting further."""
 
 REQUEST_TIMEOUT_MS = 10_000
 TRANSACTION_TIMEOUT_MS = 60_000

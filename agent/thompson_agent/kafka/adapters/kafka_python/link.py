@@ -17,6 +17,9 @@ from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.errors import AgentError
 from thompson_agent.kafka.adapters import credentials, faults, tuning
 
+_ATTEMPTS = 4
+"""Once every broker has failed this often in a row, a call gives up without waiting further."""
+
 # At debug level these log each request whole, and a login's holds the password. A filter, unlike a
 # level, also holds in an application that sets up logging after it has imported the client.
 for _name in ("kafka.net.connection", "kafka.protocol.parser"):
@@ -97,7 +100,7 @@ class Link(KafkaConnectionManager):  # type: ignore[misc]
         if self._refusal or not self._failures:
             return self._refusal
         brokers = self.cluster.brokers() or self.cluster.bootstrap_brokers()
-        if all(self._failures[each.node_id] >= tuning.CONNECT_ATTEMPTS for each in brokers):
+        if all(self._failures[each.node_id] >= _ATTEMPTS for each in brokers):
             return faults.unreachable(self._settings, self._last_failure)
         return None
 

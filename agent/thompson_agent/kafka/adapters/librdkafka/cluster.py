@@ -168,4 +168,4 @@ class LibrdkafkaCluster:
 
     def _listen(self) -> None:
         self._admin.poll(0)
-        self._link.check()
+        self._link.check(self._admin)

@@ -1,9 +1,9 @@
 """The connections under one librdkafka handle: their options, and why they failed."""
 
 import logging
+import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -16,7 +16,8 @@ from thompson_agent.kafka.adapters import credentials, faults, tuning
 
 STEP_SECONDS = 0.1
 """How long to wait at a time, since connection errors and signals are only heard between waits."""
-_DOUBT_SECONDS = 4.0
+_DOWN_SECONDS = 0.5
+_PROBE_SECONDS = 4.0
 
 _log = logging.getLogger("librdkafka")
 _log.addHandler(logging.NullHandler())
@@ -28,9 +29,8 @@ class Link:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
         self._last_failure = ""
-        self._outages: deque[float] = deque(maxlen=tuning.CONNECT_ATTEMPTS)
+        self._down_at = math.inf
         self._verdict: AgentError | None = None
-        self._troubled_at: float | None = None
 
     def options(self) -> dict[str, Any]:
         settings = self.settings
@@ -57,6 +57,8 @@ class Link:
             "socket.keepalive.enable": True,
             "reconnect.backoff.ms": tuning.RECONNECT_MS,
             "reconnect.backoff.max.ms": tuning.RECONNECT_MAX_MS,
+            # Bootstrapping anew can lose the transaction coordinator for good.
+            "metadata.recovery.strategy": "none",
             "error_cb": self._note,
             "logger": _log,
             **{name: str(value) for name, value in secured.items() if value is not None},
@@ -76,33 +78,24 @@ class Link:
         text = f"{cause.name()}: {cause.str()}" if isinstance(cause, KafkaError) else str(cause)
         return self._verdict or faults.explain(self.settings, doing, text)
 
-    def check(self) -> None:
+    def check(self, handle: Any) -> None:
         """Raises if waiting longer is of no use. The handle must have been polled."""
+        if not self._verdict and time.monotonic() > self._down_at + _DOWN_SECONDS:
+            # The report comes once, and may only mean that an idle connection was closed.
+            self._down_at = math.inf
+            try:
+                handle.list_topics(self.settings.names.rewards, _PROBE_SECONDS)
+            except KafkaException as error:
+                cause = self._last_failure or error.args[0].str()
+                self._verdict = faults.unreachable(self.settings, cause)
         if self._verdict:
             raise self._verdict
-
-    def confirm(self, ask: Callable[[float], object]) -> None:
-        """Asks the cluster something, a while after a failure that led to no verdict.
-
-        For a handle that waits with no deadline: the reports of an outage can stop coming.
-        """
-        if self._troubled_at is not None and time.monotonic() > self._troubled_at + _DOUBT_SECONDS:
-            self._troubled_at = None
-            try:
-                ask(_DOUBT_SECONDS)
-            except KafkaException as error:
-                raise faults.unreachable(self.settings, error.args[0].str()) from error
 
     def _note(self, error: KafkaError) -> None:
         if self._verdict:
             return
-        self._troubled_at = self._troubled_at or time.monotonic()
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
-            # One such report may only mean that an idle connection was closed.
-            self._outages.append(time.monotonic())
-            recent = self._outages[-1] - self._outages[0] < tuning.PATIENCE
-            if recent and len(self._outages) == self._outages.maxlen:
-                self._verdict = faults.unreachable(self.settings, self._last_failure or error.str())
+            self._down_at = min(self._down_at, time.monotonic())
         elif error.code() in (
             KafkaError._AUTHENTICATION,
             KafkaError._SSL,

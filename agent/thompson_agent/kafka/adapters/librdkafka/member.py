@@ -44,7 +44,7 @@ class LibrdkafkaMember:
     def _serve(self, timeout: float) -> None:
         if (event := self._consumer.poll(timeout)) is not None:
             raise KafkaException(event.error())
-        self._link.check()
+        self._link.check(self._consumer)
 
     def _gain(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         # The group cannot move on until `assign` answers, so this is the matching generation.

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from functools import partial
 from itertools import repeat
 from operator import call, itemgetter
 from typing import Any, cast
@@ -93,8 +92,7 @@ class LibrdkafkaReader:
             if any(map(Message.error, messages)):
                 messages = [each for each in messages if not each.error() or self._heed(each)]
             if not messages:
-                self._link.check()
-                self._link.confirm(partial(self._consumer.list_topics, next(iter(self._floors))[0]))
+                self._link.check(self._consumer)
         return messages
 
     def _heed(self, event: Any) -> bool:

@@ -171,7 +171,7 @@ class LibrdkafkaWriter:
 
     def _listen(self) -> None:
         self._producer.poll(0)
-        self._link.check()
+        self._link.check(self._producer)
 
     def _destroy(self) -> None:
         if self._offsets_sent:
@@ -200,7 +200,7 @@ class LibrdkafkaWriter:
         if self._failure:
             raise self._failure
         if left:
-            self._link.check()
+            self._link.check(self._producer)
         return left
 
     def _check_transaction(self) -> None:
