@@ -7,7 +7,7 @@ from confluent_kafka import KafkaException, TopicPartition
 from confluent_kafka.admin import NewPartitions, OffsetSpec
 
 from tests.faults.proxy import Cut
-from tests.faults.rig import PATIENCE
+from tests.faults.rig import PATIENCE, delete_group
 from tests.faults.saboteur import RESTORING
 from tests.faults.verifier.topics import Archive
 from tests.support.clients import until
@@ -77,11 +77,7 @@ def delete_the_group(rig):
     """Its offsets go with it. Kafka allows this only once every agent has left."""
     count = len(rig.agents)
     rig.stop(*rig.agents)
-
-    def deleted():
-        return not rig.admin.delete_consumer_groups([rig.prefix])[rig.prefix].exception()
-
-    until(deleted, PATIENCE)
+    delete_group(rig.deployment)
     scale_to(rig, count)
 
 

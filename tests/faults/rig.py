@@ -41,6 +41,17 @@ def behind_a_proxy(brokers):
         yield own, proxy
 
 
+def delete_group(deployment):
+    """With a new client each time: an old one sticks to a coordinator that has moved."""
+
+    def deleted():
+        with AdminClient({"bootstrap.servers": deployment.bootstrap, "log_level": 0}) as admin:
+            (answer,) = admin.delete_consumer_groups([deployment.prefix]).values()
+            return not answer.exception()
+
+    until(deleted, PATIENCE)
+
+
 class Rig(ExitStack):
     """Use it in a `with`. `window` is the seconds of the implicit experiments."""
 

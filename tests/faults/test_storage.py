@@ -9,7 +9,7 @@ import xxhash
 from confluent_kafka.admin import AdminClient
 
 from tests.faults import faults
-from tests.faults.rig import PATIENCE
+from tests.faults.rig import PATIENCE, delete_group
 from tests.faults.verifier.state import ENVELOPE
 from tests.support.agents import Deployment
 from tests.support.clients import Clients, until
@@ -98,9 +98,7 @@ def test_deleted_state_is_never_replaced_in_silence(stopped):
     delete_topic(stopped, "snapshots")
     assert_refuses_to_start(stopped, "no record of the state is left")
 
-    group = stopped.prefix
-    with AdminClient({"bootstrap.servers": stopped.bootstrap}) as admin:
-        until(lambda: not admin.delete_consumer_groups([group])[group].exception())
+    delete_group(stopped)
     (warning,) = stopped.start().logs("state_missing")
     assert warning["level"] == "warning" and "start from zero" in warning["message"]
 
