@@ -57,7 +57,7 @@ def librdkafka(bootstrap: str, group: str, source: str, target: str) -> None:
     producer = Producer(
         {
             "transactional.id": group,
-            "linger.ms": 5,
+            "linger.ms": 100,  # The commit does not wait for it.
             "retry.backoff.ms": 2,
             "queue.buffering.max.messages": 0,
             "delivery.report.only.error": True,

@@ -13,6 +13,7 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
+from thompson_agent import limits
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.errors import AgentError
 from thompson_agent.kafka.adapters import faults, tuning
@@ -31,6 +32,13 @@ _OPTIONS = {
     "retry.backoff.ms": tuning.PRODUCER_RETRY_MS,
     # The caller bounds what it sends between flushes.
     "queue.buffering.max.messages": 0,
+}
+_TRANSACTIONAL = {
+    "transaction.timeout.ms": tuning.TRANSACTION_TIMEOUT_MS,
+    "debug": "eos",
+    # Each transaction ends in a flush. To send sooner only wakes the library's thread more often.
+    "linger.ms": 100,
+    "batch.size": limits.RECORD_BYTES,
 }
 _ANY_PARTITION = -1
 _LONGEST_SETTLING = 0.01
@@ -66,9 +74,8 @@ class LibrdkafkaWriter:
         options = self._link.options() | _OPTIONS
         self._watch = _CommitWatch(options["logger"])
         if transactional_id is not None:
-            options |= {"debug": "eos", "logger": self._watch}
-            options["transactional.id"] = transactional_id
-            options["transaction.timeout.ms"] = tuning.TRANSACTION_TIMEOUT_MS
+            options |= _TRANSACTIONAL
+            options |= {"transactional.id": transactional_id, "logger": self._watch}
         with self._link.guard(faults.connecting(settings)):
             self._producer = Producer(options)
         if transactional_id is None:
