@@ -4,6 +4,7 @@ Nothing is changed for an event until it is sure not to be refused.
 """
 
 import random
+from collections import Counter
 
 from xxhash import xxh3_128_digest
 
@@ -94,19 +95,19 @@ class Joiner:
 
     def expire(self, before: float, why: str, outputs: Outputs) -> bool:
         """Refuses the rewards that were held before this time. Returns whether there were any."""
-        count = len(self.held)
+        expired: Counter[str | None] = Counter()
         while self.held.entries:
             ticket, reward, arrival = self.held.first()
             if arrival >= before:
                 break
-            self.held.remove(ticket)
-            tickets = self._tickets[reward.decision_id]
-            tickets.remove(ticket)
-            if not tickets:
-                del self._tickets[reward.decision_id]
+            expired[reward.decision_id] += 1
             message = f"decision {reward.decision_id!r} is unknown or forgotten, and {why}"
-            outputs.refuse(reward, Reason.UNJOINED, message)
-        return len(self.held) < count
+            outputs.refuse(self.held.remove(ticket), Reason.UNJOINED, message)
+        for decision_id, count in expired.items():
+            del self._tickets[decision_id][:count]
+            if not self._tickets[decision_id]:
+                del self._tickets[decision_id]
+        return bool(expired)
 
     def _join(self, event: Reward, decision_id: str, place: Row, value: float, arrival: int) -> int:
         evidence, (_, chunk, row) = self._evidence, place
