@@ -148,6 +148,7 @@ class Rig:
             {
                 "bootstrap.servers": self.bootstrap,
                 "enable.idempotence": True,
+                "log_level": 3,
                 "partitioner": "murmur2",
                 "linger.ms": linger,
                 "batch.size": 256 << 10,

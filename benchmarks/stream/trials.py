@@ -1,7 +1,6 @@
 """Each measurement: one subject in a process of its own, under one load. Each is taken once."""
 
 import itertools
-import subprocess
 import sys
 import threading
 import time
@@ -17,6 +16,7 @@ import orjson
 
 from benchmarks.stream.rig import PARTITIONS, Process, Rig, Speed, Stalled, cpu_seconds, request
 from tests.support.agents import AgentProcess, Deployment
+from thompson_agent.demo.processes import Server
 
 ROOT = Path(__file__).parents[2]
 REWARDS = 4_000_000
@@ -85,7 +85,7 @@ class Trials:
         return self._copied([sys.executable, "-m", f"{__package__}.bare", client])
 
     def _quix(self) -> Speed:
-        return self._copied([str(self._peers), "-Wignore", "-m", f"{__package__}.quix"], *_arms(10))
+        return self._copied([str(self._peers), "-m", f"{__package__}.quix"], *_arms(10))
 
     def _serve_and_join(self, client: str) -> tuple[Speed, Speed]:
         """A backlog of requests, and then, for a restarted agent, one of their rewards."""
@@ -146,11 +146,13 @@ class Trials:
     ) -> Iterator[Process]:
         target = self._rig.topic(f"{prefix}.decisions")
         command = [*program, self._rig.bootstrap, prefix, source, target, *extra]
-        with subprocess.Popen(command, cwd=ROOT) as process:
-            try:
-                yield process
-            finally:
-                process.kill()
+        server = Server(command, self._folder / f"{prefix}.log")
+        try:
+            yield server.process
+        except Stalled as error:
+            raise Stalled(f"{error}\n{server.last_words()}") from error
+        finally:
+            server.stop()
 
     @contextmanager
     def _deployment(self, client: str, experiments: Any, **kafka: Any) -> Iterator[Deployment]:

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 
 import pytest
+from kafka.errors import NotCoordinatorError
 
 from tests.faults.proxy import Cut, Proxy
 from tests.support.brokers import ApacheKafka
@@ -135,6 +136,24 @@ def test_a_send_outlives_its_connection_and_is_written_once(server, proxy, clien
             in_transaction(kafka, topic, name).commit({(topic, 0): 1}, seat)
             assert proxy.cut.done
         assert kafka.values(topic) == [b"a", b"b", b"c"]
+
+
+def test_group_offsets_follow_a_coordinator_that_moves(server, client_name, prefix, monkeypatch):
+    """On this answer librdkafka's admin client crashes the process."""
+    group, errors = f"{prefix}-group", [NotCoordinatorError.errno]
+
+    def pass_answers(broker, client):
+        with suppress(OSError):
+            while data := broker.recv(1 << 16):
+                # Only OffsetFetch's answer names both. It ends in an error code and two empty tags.
+                if errors and group.encode() in data and b".topic" in data:
+                    data = data[:-4] + errors.pop().to_bytes(2) + data[-2:]
+                client.sendall(data)
+
+    monkeypatch.setattr("tests.faults.proxy._pass_answers", pass_answers)
+    with Clients(server.address("CLIENT"), client_name, prefix) as kafka:
+        assert kafka.cluster.group_offsets(group, [(kafka.topic(), 0)]) == {}
+    assert not errors
 
 
 def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monkeypatch):

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, wait
+from itertools import count
 from typing import Any, TypeVar
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
+    Consumer,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -33,23 +34,29 @@ _PASSING = {
     KafkaError._TRANSPORT,
     KafkaError._DESTROY_BROKER,
     KafkaError._NOENT,
+    KafkaError._WAIT_COORD,
     KafkaError._UNKNOWN_PARTITION,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
     KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.FENCED_LEADER_EPOCH,
     KafkaError.LEADER_NOT_AVAILABLE,
     KafkaError.NOT_CONTROLLER,
     KafkaError.NOT_COORDINATOR,
     KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.OFFSET_NOT_AVAILABLE,
     KafkaError.REQUEST_TIMED_OUT,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
     KafkaError.UNKNOWN_TOPIC_OR_PART,
 }
+# Under `read_committed` the broker would withhold offsets while a transaction is open.
+_OFFSET_READER = {"enable.auto.commit": False, "isolation.level": "read_uncommitted"}
 _TIMEOUT = tuning.REQUEST_TIMEOUT_MS / 1000
 
 
 class LibrdkafkaCluster:
     def __init__(self, settings: KafkaSettings) -> None:
         self._link = Link(settings)
+        self._consumers: dict[str, Consumer] = {}
         doing = faults.connecting(settings)
         with self._link.guard(doing):
             self._admin = AdminClient(self._link.options())
@@ -96,10 +103,19 @@ class LibrdkafkaCluster:
         return self._offsets(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
 
     def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """Through a consumer that never joins: the admin client crashes if a coordinator moves."""
+        timeouts = (min(0.5 * 2**attempt, tuning.PATIENCE / 3) for attempt in count())
+
         def ask() -> dict[Partition, int]:
-            wanted = ConsumerGroupTopicPartitions(group, [TopicPartition(*p) for p in partitions])
-            futures = self._admin.list_consumer_group_offsets([wanted], request_timeout=_TIMEOUT)
-            found = self._result(futures[group]).topic_partitions
+            if group not in self._consumers:
+                options = self._link.options() | _OFFSET_READER | {"group.id": group}
+                self._consumers[group] = Consumer(options)
+            consumer, wanted = self._consumers[group], [TopicPartition(*p) for p in partitions]
+            # A refusal comes as an event, once for each consumer. The call only times out.
+            if (event := consumer.poll(0)) is not None:
+                close_in_time(self._consumers.pop(group).close)
+                raise KafkaException(event.error())
+            found = consumer.committed(wanted, next(timeouts))
             if error := next((each.error for each in found if each.error), None):
                 raise KafkaException(error)
             return {(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
@@ -107,7 +123,12 @@ class LibrdkafkaCluster:
         return self._persist(f"read the offsets of group {group}", ask) if partitions else {}
 
     def close(self) -> None:
-        close_in_time(lambda: self._admin.__exit__(None, None, None))
+        def close_all() -> None:
+            self._admin.__exit__(None, None, None)
+            while self._consumers:
+                self._consumers.popitem()[1].close()
+
+        close_in_time(close_all)
 
     def _describe(self, topics: Collection[str], permissions: bool = False) -> list[Any]:
         def ask() -> list[Any]:
