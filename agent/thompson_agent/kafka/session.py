@@ -10,6 +10,7 @@ from thompson_agent import logs
 from thompson_agent.config.root import Config
 from thompson_agent.engine.chunk import SKEW
 from thompson_agent.engine.policies import Pacer
+from thompson_agent.errors import BrokerFault
 from thompson_agent.kafka.client import Assignment, Client, Writer
 from thompson_agent.kafka.dead_letters import outlived_lanes
 from thompson_agent.kafka.fencing import fence, transactional_id
@@ -23,6 +24,7 @@ from thompson_agent.kafka.worker import Every, Worker, clock
 from thompson_agent.monitoring.monitor import Monitor
 
 _SPARE_WAIT = 0.2
+_JOIN_PATIENCE = 20.0
 
 
 class _Interrupted(Exception):
@@ -55,11 +57,7 @@ class Session:
     def step(self) -> None:
         assignment = self._member.poll()
         if assignment is None:
-            # A rebalance may wait one session timeout for a dead agent. Past two, it is stuck.
-            if time.monotonic() - self._seated_at > 2 * self._config.kafka.session_timeout / 1000:
-                self.is_ready = False
-            if not self.is_ready:
-                self._monitor.ready("joining the consumer group")
+            self._await_seat()
             return
         self._seated_at = time.monotonic()
         if assignment is not self._assignment:
@@ -97,6 +95,20 @@ class Session:
             for part in (self._member, self._cluster, self._intake):
                 if part:
                     pool.submit(part.close)
+
+    def _await_seat(self) -> None:
+        """A rebalance may wait one session timeout for a dead agent. Past two, it is stuck."""
+        settings, waited = self._config.kafka, time.monotonic() - self._seated_at
+        overdue = waited - 2 * settings.session_timeout / 1000
+        # Left alone, the libraries would wait ten minutes for an answer that was lost.
+        if overdue > _JOIN_PATIENCE:
+            raise BrokerFault(
+                f"group {settings.group} has not finished rebalancing in {waited:.0f} s: its "
+                "coordinator does not answer, or another agent has stalled"
+            )
+        if overdue > 0 or not self.is_ready:
+            self.is_ready = False
+            self._monitor.ready("joining the consumer group")
 
     def _take_up(self, assignment: Assignment) -> None:
         started, settings = time.monotonic(), self._config.kafka
