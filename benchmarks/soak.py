@@ -74,13 +74,18 @@ def soak(rig, count):
 @click.option("--seed", default=1, show_default=True, help="Picks the faults and the traffic.")
 def main(count, seed):
     directory = Path(tempfile.mkdtemp(prefix="thompson-agent-soak-"))
-    click.echo(f"The agents log to {directory}, which is kept if the soak fails.")
+    click.echo(f"Logs go to {directory}, which is kept if the soak fails.")
     with (
         behind_a_proxy(3) as (cluster, proxy),
         Rig(directory, cluster.bootstrap, "soak", seed=seed, window=6, session_timeout="4s") as rig,
     ):
         rig.cluster, rig.proxy = cluster, proxy
-        soak(rig, count)
+        try:
+            soak(rig, count)
+        except Exception:
+            for node in cluster.nodes:
+                shutil.copy(cluster.log(node), directory / f"broker-{node}.txt")
+            raise
     shutil.rmtree(directory)
 
 

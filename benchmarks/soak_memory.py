@@ -11,6 +11,7 @@ from statistics import median
 
 import click
 from confluent_kafka import Producer
+from confluent_kafka.admin import AdminClient, NewTopic
 
 from benchmarks.takeover import PATIENCE, bootstrap_option, client_option, sites
 from tests.faults.rig import Rig
@@ -64,9 +65,6 @@ def backlog(site, client, count):
     """Impressions and clicks, 1,000 a second up to now, under a window of a minute."""
     home = {"arms": list("abcde"), "decide": "on_request", "feedback": "implicit", "window": "1m"}
     with Deployment(*site(), {"home": home}, partitions=PARTITIONS, client=client) as deployment:
-        agent = deployment.start()
-        idle = megabytes(agent, "VmRSS")
-        agent.stop()
         clicks = _fill(deployment, count)
         agent = deployment.start()
 
@@ -77,17 +75,22 @@ def backlog(site, client, count):
         until(drained, PATIENCE)
         counted = agent.metric("bandit_posterior_successes")
         click.echo(
-            f"  a backlog of {count:>9,}: at most {megabytes(agent, 'VmHWM'):.0f} MB, "
-            f"from {idle:.0f} MB idle; {counted:,.0f} of {clicks:,} clicks counted"
+            f"  a backlog of {count:>9,}: at most {megabytes(agent, 'VmHWM'):.0f} MB; "
+            f"{counted:,.0f} of {clicks:,} clicks counted"
         )
 
 
 def _fill(deployment, count):
-    """Every tenth event is a click. Returns how many there are."""
+    """Every tenth event is a click. Returns how many there are.
+
+    No agent may have run yet. To one that had read up to now, all would have come in one window.
+    """
     shown = b'{"type":"impression","experiment":"home","arm":"a","decision_id":"%d"}'
     clicked = b'{"experiment":"home","decision_id":"%d","reward":1}'
     settings = {"bootstrap.servers": deployment.bootstrap, "queue.buffering.max.messages": 0}
     topic, start = f"{deployment.prefix}.rewards", time.time_ns() // 10**6 - count
+    with AdminClient({"bootstrap.servers": deployment.bootstrap}) as admin:
+        Rig.await_all(admin.create_topics([NewTopic(topic, PARTITIONS)]))
     with closing(Producer(settings | {"enable.idempotence": True, "linger.ms": 20})) as producer:
         for number in range(count):
             event = clicked % (number - 1) if number % 10 == 9 else shown % number

@@ -3,6 +3,7 @@
 python -m benchmarks.takeover [--bootstrap-servers HOST:PORT] [--client NAME]
 """
 
+import itertools
 import signal
 import tempfile
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 from statistics import median
 
 import click
+from confluent_kafka.admin import AdminClient
 
 from tests.faults.rig import CLIENTS, Rig
 from tests.support.agents import PRODUCT, Deployment
@@ -39,7 +41,15 @@ def sites(bootstrap):
     with ExitStack() as stack:
         bootstrap = bootstrap or stack.enter_context(ApacheKafka(jvm=FULL_JVM)).bootstrap
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        yield lambda: (folder, bootstrap, f"bench-{uuid.uuid4().hex[:8]}")
+        stem, numbers = f"bench-{uuid.uuid4().hex[:8]}", itertools.count()
+        stack.callback(_delete_topics, bootstrap, stem)
+        yield lambda: (folder, bootstrap, f"{stem}-{next(numbers)}")
+
+
+def _delete_topics(bootstrap, stem):
+    with AdminClient({"bootstrap.servers": bootstrap, "log_level": 0}) as admin:
+        if ours := [name for name in admin.list_topics(timeout=60).topics if name.startswith(stem)]:
+            Rig.await_all(admin.delete_topics(ours))
 
 
 def takeover(site, client, repeats):

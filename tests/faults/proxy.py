@@ -46,8 +46,8 @@ class Proxy:
         _hang_up(*self._listeners)
 
     def _accept(self, listener, port):
-        with suppress(OSError):
-            while True:
+        while listener.fileno() >= 0:
+            with suppress(OSError):
                 _in_thread(self._serve, listener.accept()[0], port)
 
     def _serve(self, client, port):
