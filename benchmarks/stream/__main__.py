@@ -6,6 +6,7 @@ are committed input events a second on a backlog, by the wall clock; beside each
 subject's CPU time for an event. Needs Linux and the extra `fast`. A missed target exits with 1.
 """
 
+import signal
 import sys
 import tempfile
 from collections.abc import Callable
@@ -116,6 +117,7 @@ def main(
     peers: Path,
     seconds: float,
 ) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the subject ends too.
     rows, missed = rows or tuple(ROWS), False
     if "quix" in rows and not peers.exists():
         raise click.ClickException(f"{peers} is missing; `make bench` installs the peers")
