@@ -28,7 +28,7 @@ from thompson_agent.snapshots.files import write_snapshot
 from thompson_agent.snapshots.log import StateLog
 
 SETTINGS = {"feedback": "implicit", "window": "24h", "decide": "on_request"}
-KINDS = ((False, 10), (False, 10_000), (True, 10), (True, 10_000))
+KINDS = ((False, 10), (False, 10_000), (True, 10))
 """Whether the ids come from outside, and the number of arms."""
 _STEPS, _STEP = 200, 6 * MINUTE
 _COMMITS, _CHANGED = 20, 100
