@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from thompson_agent.bandit.delay import BINS, DelayCurve, bin_of, count_beyond
+
+SECOND = 1000
+WINDOW = 1000 * SECOND
+
+
+def histogram(delays):
+    return np.bincount([bin_of(int(each)) for each in delays], minlength=BINS).astype(float)
+
+
+def complete(delays):
+    return DelayCurve(histogram(delays)[None], np.array([np.inf]), WINDOW)
+
+
+def test_bins_rise_with_the_delay_and_none_is_the_bin_for_no_delay():
+    bins = [bin_of(delay) for delay in (0, 1, 10, SECOND, 1000 * 86_400 * SECOND)]
+    assert bins[0] == 1 and bins == sorted(set(bins))
+    assert bin_of(10**18) == BINS - 1
+
+
+def test_young_cohorts_do_not_make_the_delay_look_short():
+    rng, ages = np.random.default_rng(1), np.linspace(1, 100, 100) * SECOND
+    # Traffic is growing, so most decisions are young.
+    delays = [rng.uniform(0, 80 * SECOND, int(4000 / (1 + age / 10_000))) for age in ages]
+    seen = [each[each <= age] for each, age in zip(delays, ages, strict=True)]
+    assert np.median(np.concatenate(seen)) < 25 * SECOND
+    curve = DelayCurve(np.array([histogram(each) for each in seen]), ages, WINDOW)
+    shares = curve.arrived(np.array([8.0, 20, 40, 60, 100]) * SECOND)
+    assert shares == pytest.approx([0.1, 0.25, 0.5, 0.75, 1], abs=0.03)
+
+
+@pytest.mark.parametrize("scale", [30, SECOND, 86_400 * SECOND])
+def test_quantiles_are_right_at_any_scale(scale):
+    delays = np.random.default_rng(2).lognormal(np.log(scale), 1.5, 20_000)
+    for share in (0.5, 0.9, 0.99):
+        assert complete(delays).quantile(share) == pytest.approx(np.quantile(delays, share), 0.04)
+
+
+def test_a_fixed_delay_is_a_step_even_before_any_cohort_has_passed_its_bin():
+    delays = [20 * SECOND] * 500
+    for curve in (
+        complete(delays),
+        DelayCurve(histogram(delays)[None], np.array([20.0 * SECOND]), WINDOW),
+    ):
+        shares = curve.arrived(np.array([-5.0, 0, 17, 23, 1e9]) * SECOND)
+        assert shares == pytest.approx([0, 0, 0, 1, 1], abs=0.01)
+
+
+def test_one_slow_reward_does_not_rule_out_quick_ones():
+    assert 0 < complete([500 * SECOND]).arrived(np.array([100.0 * SECOND]))[0] < 1
+
+
+def test_with_no_reward_yet_every_delay_in_the_window_is_as_likely():
+    only_late = np.eye(1, BINS) * 50
+    curve = DelayCurve(only_late, np.array([np.inf]), WINDOW)
+    shares = curve.arrived(np.array([0, 0.25, 0.5, 2]) * WINDOW)
+    assert shares == pytest.approx([0, 0.25, 0.5, 1], abs=0.01)
+
+
+def test_counting_beyond_a_delay_splits_its_bin():
+    counts = histogram(np.arange(0, 100 * SECOND, 10))
+    for seconds in (0, 33, 50, 80):
+        assert count_beyond(counts, seconds * SECOND) == pytest.approx(100 * (100 - seconds), 0.01)
