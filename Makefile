@@ -4,7 +4,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: help demo test lint soak paper studies bench
+# Runs every one of these benchmarks, and then fails if any missed a target.
+each = missed=0; for name in $1; do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
+
+.PHONY: help demo test lint soak paper studies bench generated
 
 help: ## List the targets
 	@grep -E '^[a-z]+:.*##' Makefile | sed -E 's/:.*## /\t/' | expand -t 10
@@ -13,12 +16,29 @@ demo: .venv/demo ## Broker, agent and simulated visitors; ARGS=--keep-going keep
 	@$(BIN)/thompson-agent demo $(ARGS)
 
 test: lint ## Lint, types and tests
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/dev ## Lint and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+soak: .venv/dev ## 200 faults on three brokers, judged by the verifier
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds those tests
+	$(BIN)/python -m benchmarks.paper $(if $(UPWORTHY),--upworthy $(UPWORTHY))
+
+studies: .venv/dev ## Delay, segments, drift, new arms, pacing, and the coverage of intervals
+	$(call each,delays segments drift catalogue pacing coverage)
+
+bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers
+	.venv-bench/bin/python -m benchmarks.library; status=$$?; \
+	($(call each,stream client decoder monitoring pending takeover soak_memory)) && exit $$status
+
+generated: .venv/dev ## Rewrite the schemas, the page of settings and the dashboard
+	$(BIN)/python -m schemas.generate
+	$(BIN)/python deploy/grafana/dashboard.py > deploy/grafana/dashboard.json
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -27,4 +47,10 @@ $(BIN)/python:
 
 .venv/demo .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+.venv-bench/peers: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --disable-pip-version-check \
+		--editable . --requirement benchmarks/requirements.txt
 	@touch $@
