@@ -1,0 +1,54 @@
+"""The README's examples run, and every link between the pages leads somewhere."""
+
+import doctest
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from tests.support.agents import Deployment
+from tests.support.clients import until
+
+ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def block(language):
+    return re.search(f"```{language}\n(.*?)```", README.read_text(), re.DOTALL)[1]
+
+
+def test_the_library_example():
+    failed, attempted = doctest.testfile(str(README), module_relative=False, encoding="utf-8")
+    assert failed == 0 < attempted
+
+
+def test_the_config_and_the_client_example(broker, prefix, tmp_path):
+    experiments = tomllib.loads(block("toml"))["experiments"]
+    code = block("python").replace(
+        '"localhost:9092"', f"{broker.bootstrap!r}, topic_prefix={prefix!r}"
+    )
+    with Deployment(tmp_path, broker.bootstrap, prefix, experiments) as deployment:
+        deployment.start()
+        exec(code, names := {})
+        until(lambda: any(wins for _, wins, _ in deployment.counts().values()))
+        assert deployment.counts()[names["decision"].arm] == (1, 1, 0)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    assert page == README or f"(docs/{page.name})" in README.read_text()
