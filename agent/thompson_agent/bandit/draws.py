@@ -22,7 +22,7 @@ def draw_logits(alpha: Floats, beta: Floats, count: int, rng: np.random.Generato
         return logits
     # These Gamma draws could underflow. Gamma(a) is Gamma(a + 1) × U^(1/a), whose log cannot.
     logs = np.log(rng.standard_gamma(shapes + 1, size)) - rng.standard_exponential(size) / shapes
-    return logs[:, 0] - logs[:, 1]
+    return np.asarray(logs[:, 0] - logs[:, 1], np.float64)
 
 
 def draw_best(alpha: Floats, beta: Floats, count: int, rng: np.random.Generator) -> Indices:
