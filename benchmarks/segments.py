@@ -33,6 +33,7 @@ class Market:
 MARKETS = [
     Market(0.01, 0.25, 10_000),
     Market(0.05, 0.25, 2000),
+    Market(0.05, 0.25, 10_000),
     Market(0.3, 0.25, 500),
     Market(0.05, 0, 2000),
     Market(0.05, 0.75, 2000),
