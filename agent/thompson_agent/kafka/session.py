@@ -24,7 +24,8 @@ from thompson_agent.kafka.worker import Every, Worker, clock
 from thompson_agent.monitoring.monitor import Monitor
 
 _SPARE_WAIT = 0.2
-_JOIN_PATIENCE = 20.0
+_JOIN_PATIENCE = 70.0
+"""Longer than the group itself waits for a member."""
 
 
 class _Interrupted(Exception):
@@ -100,7 +101,6 @@ class Session:
         """A rebalance may wait one session timeout for a dead agent. Past two, it is stuck."""
         settings, waited = self._config.kafka, time.monotonic() - self._seated_at
         overdue = waited - 2 * settings.session_timeout / 1000
-        # Left alone, the libraries would wait ten minutes for an answer that was lost.
         if overdue > _JOIN_PATIENCE:
             raise BrokerFault(
                 f"group {settings.group} has not finished rebalancing in {waited:.0f} s: its "
@@ -168,7 +168,7 @@ class Session:
             shard = Shard(home, self._homes, restored.pop(home), self._config, self._pacer)
             self._forget_outlived_retries(shard)
             self._shards[home] = shard
-            self._monitor.beat()
+            heartbeat()
             if (ahead := shard.engine.read - clock()) > SKEW:
                 message = f"the state of partition {home} is dated {ahead // 1000} s ahead"
                 logs.warning("state_ahead", f"{message}; no window closes until then")

@@ -16,8 +16,8 @@ JOIN_SECONDS = 1.0
 
 REQUEST_TIMEOUT_MS = 10_000
 TRANSACTION_TIMEOUT_MS = 60_000
-MAX_POLL_INTERVAL_MS = 600_000
-"""A member is not polled while state is restored."""
+MAX_POLL_INTERVAL_MS = TRANSACTION_TIMEOUT_MS
+"""Also the longest that a rebalance waits for a member that neither joins nor times out."""
 RECONNECT_MS = 50
 RECONNECT_MAX_MS = 1000
 PRODUCER_RETRY_MS = 2

@@ -30,7 +30,7 @@ class KafkaPythonMember:
                 partition_assignment_strategy=[RangePartitionAssignor],
                 session_timeout_ms=settings.session_timeout,
                 heartbeat_interval_ms=tuning.heartbeat_ms(settings),
-                max_poll_interval_ms=tuning.MAX_POLL_INTERVAL_MS,
+                max_poll_interval_ms=max(tuning.MAX_POLL_INTERVAL_MS, settings.session_timeout),
                 retry_backoff_ms=tuning.RECONNECT_MS,
             )
             self._consumer.subscribe([topic])
