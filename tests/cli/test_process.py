@@ -43,7 +43,7 @@ def test_a_real_log_gives_its_own_counts(work):
     [
         f"{LINE}\r\n\r\n{LINE}",
         f"{LINE}\r{LINE}\r".encode("utf-16"),
-        gzip.compress(f"{LINE}\n{LINE}\n".encode()),
+        gzip.compress(f"{LINE}\n{LINE}\n".encode(), mtime=0),
         f"[{LINE},{LINE}]",
         f"[{LINE},\n {LINE}]\n",
         f"[\n{LINE},\n{LINE}\n]\n",

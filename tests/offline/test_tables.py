@@ -13,7 +13,7 @@ SAVED = {
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons": "arm;click_rate\né;0,5\nb;1\n",
     "tabs": CLEAN.replace(",", "\t"),
     "sep line": "sep=;\narm;click_rate\né;0,5\nb;1\n",
@@ -81,7 +81,7 @@ def test_local_numbers(read, delimiter, cell, plain):
         ("arm,n\nМосква,1\n".encode("cp1251"), "line 2 is not UTF-8"),
         (b"PK\x03\x04\x14\0", "is a workbook"),
         (b"\x89PNG\0\0\0", "is not text"),
-        (gzip.compress(CLEAN.encode())[:-10], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-10], "cannot read"),
     ],
 )
 def test_what_cannot_be_read_says_why(read, content, message):
