@@ -100,7 +100,7 @@ def test_export_and_import_restore_a_backup(deployment, tmp_path):
 
     agent = deployment.start()
     deployment.send(win, win, partition=0)
-    until(lambda: deployment.counts()["a"][1] == 2)
+    until(lambda: agent.metric("bandit_posterior_successes") == 2)
     assert "2 experiments" in run(deployment, "snapshot", "export", backup)
     deployment.send(win, partition=0)
     until(lambda: deployment.counts()["a"][1] == 3)

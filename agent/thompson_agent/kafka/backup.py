@@ -36,13 +36,18 @@ def export_state(config: Config) -> Cells:
     with closing(client.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         logs = partitions_of(names.snapshots, counts)
+        known = cluster.partition_counts(config.input_topics)
+        inputs = [each for topic in known for each in partitions_of(topic, known)]
+        committed = cluster.group_offsets(config.kafka.group, inputs)
         before = cluster.end_offsets(logs)
         parts = [each.cells for each in read_homes(client, cluster, config, True).values()]
         if not any(parts):
             raise StateError(f"topic {names.snapshots} holds no state yet")
         read, notes = _merged_notes(parts)
-        moved = cluster.end_offsets(logs) != before
-        notes["settled"] = not moved and not _in_transit(client, cluster, names.rekeyed, notes)
+        # Time alone makes agents write. That is harmless while they have no input left to read.
+        idle = cluster.end_offsets(inputs) == committed
+        still = idle or cluster.end_offsets(logs) == before
+        notes["settled"] = still and not _in_transit(client, cluster, names.rekeyed, notes)
     cells = {name: each for part in parts for name, each in part.items()}
     return cells | {SHARED: shared_cells(read, notes)}
 

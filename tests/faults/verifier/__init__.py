@@ -27,7 +27,8 @@ class Verifier:
         """Waits until the agents are done with the input, which must have stopped, and judges."""
         deadline = time.monotonic() + PATIENCE
         self.archive.catch_up(*INPUTS)
-        while unfinished := self._unfinished():
+        # A state that has forked may never look finished.
+        while (unfinished := self._unfinished()) and not self._state_findings():
             if time.monotonic() > deadline:
                 raise TimeoutError(f"the agents did not finish: {unfinished}")
             time.sleep(0.3)
@@ -36,9 +37,11 @@ class Verifier:
 
     def judge(self, records):
         audit = Audit(self.config, records, self.state.experiments())
-        findings = [each for home in self.state.homes.values() for each in home.findings]
-        findings += audit.findings()
+        findings = [*self._state_findings(), *audit.findings()]
         return Verdict(findings, len(audit.events), len(audit.decisions), len(audit.letters))
+
+    def _state_findings(self):
+        return [each for home in self.state.homes.values() for each in home.findings]
 
     def _unfinished(self):
         """What the agents have yet to do. The state is read first: the rest can only be ahead."""
