@@ -45,7 +45,7 @@ class Session:
         self._intake: Intake | None = None
         self._pacer = Pacer()
         # Windows close without regard to a new partition until it is noticed.
-        self._recount = Every(1)
+        self._recount = Every(2)
         self._seated_at = time.monotonic()
         self.is_ready = False
         with ExitStack() as stack:

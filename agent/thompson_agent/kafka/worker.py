@@ -20,7 +20,7 @@ from thompson_agent.kafka.routing import Batch, Router
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.monitoring.monitor import Monitor
 
-_IDLE_WAIT = 0.2
+_IDLE_WAIT = 0.25
 _MOST_QUEUED = 100_000
 """Past this many waiting requests, the input waits too."""
 _SAVE_IDLE_EVERY = 60_000
@@ -67,11 +67,16 @@ class Worker:
         self._probe, self._advance, self._announce = Every(1), Every(0.25), Every(1)
         self._publish, self._complain = Every(0.25), Every(10)
         self._unpublished = True
+        self._idle = False
+        """Nothing has been committed since the last probe."""
 
     def step(self) -> None:
         engines = [shard.engine for shard in self._shards.values()]
         if self._probe.due():
             self._intake.probe(clock(), any(engine.crowded for engine in engines))
+            if self._idle:  # Probes are much of what an idle agent costs.
+                self._probe.rest(2)
+            self._idle = True
         sources = []
         if sum(engine.queued for engine in engines) < _MOST_QUEUED:
             sources = self._intake.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
@@ -160,7 +165,7 @@ class Worker:
     def _report(
         self, batch: Batch, outputs: list[Outputs], letters: list[DeadLetter], seconds: float
     ) -> None:
-        self._unpublished = True
+        self._unpublished, self._idle = True, False
         tally: Tally = Counter()
         tally[UNKNOWN_TYPE, Outcome.REFUSED] = len(batch.refused)
         tally[UNKNOWN_TYPE, Outcome.SKIPPED] = batch.skipped
