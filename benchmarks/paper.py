@@ -13,7 +13,7 @@ from thompson_agent.core.errors import AgentError
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot
 from thompson_agent.offline.simulation.players import TITLES
-from thompson_agent.offline.simulation.runs import Outcome, milestones, simulate
+from thompson_agent.offline.simulation.runs import RegretCurves, milestones, simulate
 from thompson_agent.offline.simulation.scenario import REWARDS, Scenario
 
 TWO = (0.5, 0.4)
@@ -24,7 +24,7 @@ CHAPELLE_LI = {1: 9105, 3: 9199, 10: 9049, 32: 9451, 100: 11550, 316: 21594, 100
 
 def run(
     title: str, scenario: Scenario, runs: int, policy: str = "thompson", seed: int = 0
-) -> Outcome:
+) -> RegretCurves:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task(title, total=scenario.steps)

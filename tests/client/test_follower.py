@@ -75,7 +75,7 @@ def test_junk_and_unfollowed_experiments_are_passed_over(topics, caplog):
 
 def test_reconnecting_forgets_what_the_topic_no_longer_holds(topics):
     topics.publish(A)
-    known = follower.Allocations({("gone", None): follower.Allocation(B)})
+    known = follower.LatestAllocations({("gone", None): follower.Allocation(B)})
     thread = follower.Follower(topics.settings, None, known).thread
     thread.start()
     try:

@@ -87,12 +87,12 @@ def test_keeping_going_is_bounded_and_a_wrong_count_fails_the_demo(tmp_path, mon
     rates = tmp_path / "rates.csv"
     rows = ['a "test",日本語\\,100,50', 'a "test",<b>\x7f,100,10']
     rates.write_text("\n".join(["test_id,arm,impressions,clicks", *rows]), encoding="utf-8")
-    counts = agent.Agent.counts
+    counts = agent.AgentProcesses.counts
 
     def miscounted(self):
         return counts(self) | {('a "test"', "<b>\x7f"): (1, 2, 3)}
 
-    monkeypatch.setattr(agent.Agent, "counts", miscounted)
+    monkeypatch.setattr(agent.AgentProcesses, "counts", miscounted)
     monkeypatch.setattr(show, "_COUNT_SECONDS", 0)
     monkeypatch.setattr(show, "EMBEDDED_VISITORS", 205)
     result = demo("--rates", rates, "--keep-going", "--seconds", 1)

@@ -18,7 +18,7 @@ from tests.support.engines import (
 )
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.bandit.best import probability_best
-from thompson_agent.bandit.trend import Cells, compared_share, fit_factors
+from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.engine.join.periods import MOST_BUCKETS
 from thompson_agent.monitoring import sentences
 
@@ -299,7 +299,7 @@ def test_no_state_makes_the_weights_fail(seed):
 @pytest.mark.filterwarnings("error")
 def test_successes_while_every_pull_is_too_young_to_count_fit_no_factor():
     two = np.arange(2)
-    cells = Cells(two, two, two, two, trials=np.zeros(2), successes=np.ones(2))
+    cells = PeriodCounts(two, two, two, two, trials=np.zeros(2), successes=np.ones(2))
     factors = fit_factors(cells)
     assert factors.periods.tolist() == factors.positions.tolist() == [1, 1]
     assert compared_share(cells, factors, 2).tolist() == [1, 1]

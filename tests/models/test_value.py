@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, home_config, impression, reward, totals
 from thompson_agent.analysis.summary import Summary
-from thompson_agent.client.thompson import Policy
+from thompson_agent.client.thompson import LocalPolicy
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.models.protocol import Exposure, Observations
@@ -167,7 +167,7 @@ def test_the_client_draws_subsets_and_slates_as_the_agent_does():
     orders = {"a": [40, 0, 70], "b": [0, 90, 50], "c": [30, 0, 0, 80]}
     bench.send(*({"arm": arm, "reward": r} for arm, each in orders.items() for r in each * 5))
     bench.wait(MINUTE)
-    client = Policy.of_record(bench.allocations[-1])
+    client = LocalPolicy.of_record(bench.allocations[-1])
     local = client.probabilities(np.array([True, False, True]))
     for decision in bench.ask(20, exclude=["b"]):
         assert decision["probability"] == pytest.approx(

@@ -9,7 +9,7 @@ from thompson_agent.core.errors import InputError
 from thompson_agent.offline.readers import text
 from thompson_agent.offline.readers.cells import Holds
 from thompson_agent.offline.readers.inputs import find_inputs
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 
 CLEAN = "arm,click_rate\né,0.5\nb,1\n"
 ROWS = [{"arm": "é", "click_rate": 0.5}, {"arm": "b", "click_rate": 1}]
@@ -42,7 +42,7 @@ def read(tmp_path):
     def read(content, wanted=WANTED, known=()):
         path = tmp_path / "log.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        reader = Reader(wanted, print, lambda *_: None, known_names=known)
+        reader = FileReader(wanted, print, lambda *_: None, known_names=known)
         rows = []
         for lines in reader.read(*find_inputs(path)):
             rows += zip(lines.numbers, map(json.loads, lines.values), strict=True)

@@ -12,7 +12,7 @@ import numpy as np
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.winner import ALPHA
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.bandit.trend import Cells, compared_share, fit_factors
+from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.core.grouping import distinct, sums_by
 
 _OWN_RATE = 100.0
@@ -94,17 +94,19 @@ def gain_of(
     return Gain(float(estimate * unit), float(lower * unit), float(upper * unit))
 
 
-def _by_period(evidence: Evidence, unit: float) -> tuple[Cells, Indices]:
+def _by_period(evidence: Evidence, unit: float) -> tuple[PeriodCounts, Indices]:
     """Sums the buckets of each period. Also returns each cell's segment, numbered from 0."""
     pair = distinct(evidence.segment)[1] << 16 | evidence.arm
     keys, cell = distinct(evidence.periods() << 40 | pair << 8 | evidence.position)
     pairs = keys >> 8 & 0xFFFF_FFFF
     sums = sums_by(cell, evidence.trials), sums_by(cell, evidence.earned) / unit
     position = distinct(keys & 0xFF)[1]
-    return Cells(keys >> 40, position, pairs & 0xFFFF, distinct(pairs)[1], *sums), pairs >> 16
+    return PeriodCounts(
+        keys >> 40, position, pairs & 0xFFFF, distinct(pairs)[1], *sums
+    ), pairs >> 16
 
 
-def _other_split(cells: Cells, active: Flags, baseline: int | None) -> Floats:
+def _other_split(cells: PeriodCounts, active: Flags, baseline: int | None) -> Floats:
     """[period, arm]: the shares to compare with."""
     shown = np.zeros((int(cells.period.max()) + 1, len(active)), bool)
     if baseline is not None:

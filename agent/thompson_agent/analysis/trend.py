@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from thompson_agent.bandit.period_effects import period_effects
-from thompson_agent.bandit.trend import Cells
+from thompson_agent.bandit.trend import PeriodCounts
 from thompson_agent.core.grouping import distinct
 from thompson_agent.engine.view import PeriodsView
 
 _LEAST_SUCCESSES = 20
 
 
-class Stretch(NamedTuple):
+class PeriodEffect(NamedTuple):
     start: int
     """In epoch milliseconds, as is `end`."""
     end: int
@@ -19,7 +19,7 @@ class Stretch(NamedTuple):
 
 
 class Trend(NamedTuple):
-    stretches: tuple[Stretch, ...] = ()
+    stretches: tuple[PeriodEffect, ...] = ()
     """It is empty until there is enough to tell."""
     together: bool = False
     """More than one arm shows the changes."""
@@ -35,7 +35,7 @@ def trend_of(periods: PeriodsView | None) -> Trend:
     buckets, bucket = distinct(periods.bucket[used])
     first, last, arm = periods.first[buckets], periods.last[buckets], periods.arm[used]
     rate = distinct(periods.segment[used] << 16 | arm)[1]
-    cells = Cells(bucket, 0 * arm, arm, rate, periods.trials[used], periods.successes[used])
+    cells = PeriodCounts(bucket, 0 * arm, arm, rate, periods.trials[used], periods.successes[used])
     starts, effects, together = period_effects(first // 1000, cells)
     times = [*first[starts].tolist(), int(last[-1])]
-    return Trend(tuple(map(Stretch, times, times[1:], effects.tolist())), together)
+    return Trend(tuple(map(PeriodEffect, times, times[1:], effects.tolist())), together)

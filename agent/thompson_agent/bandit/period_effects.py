@@ -11,7 +11,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.timeline import cut_periods
-from thompson_agent.bandit.trend import Cells, fit_factors
+from thompson_agent.bandit.trend import PeriodCounts, fit_factors
 from thompson_agent.core.grouping import sums_by
 
 _MOST_STRETCHES, _LEAST = 24, 5
@@ -31,7 +31,7 @@ class PeriodEffects(NamedTuple):
     """The arm with the most successes and the rest of the arms each show these changes."""
 
 
-def period_effects(seconds: Indices, cells: Cells) -> PeriodEffects:
+def period_effects(seconds: Indices, cells: PeriodCounts) -> PeriodEffects:
     """Here the cells' `period` is their bucket, and `seconds` has a second from each bucket."""
     bucket, _, arm, _, trials, successes = cells
     period = cut_periods(seconds, bucket, arm, trials)[bucket]
@@ -76,7 +76,7 @@ def _fit(seen: Floats, expected: Floats) -> Floats:
     return fit
 
 
-def _move_together(cells: Cells) -> bool:
+def _move_together(cells: PeriodCounts) -> bool:
     """Whether each side's surplus of successes follows the other side's rise and fall."""
     stretch, _, arm, rate, trials, successes = cells
     plain = trials * (np.bincount(rate, successes) / (np.bincount(rate, trials) + 1e-9))[rate]

@@ -19,7 +19,7 @@ _TOLERANCE, _ROUNDS, _LONGEST_LEAP = 1e-4, 15, 64.0
 _TINY, _NEGLIGIBLE = 1e-12, 1e-6
 
 
-class Cells(NamedTuple):
+class PeriodCounts(NamedTuple):
     period: Indices
     position: Indices
     """Counted from 0."""
@@ -39,7 +39,7 @@ class Factors(NamedTuple):
     """Each cell's θ."""
 
 
-def fit_factors(cells: Cells) -> Factors:
+def fit_factors(cells: PeriodCounts) -> Factors:
     """Fits each kind of factor in turn to the others, until none moves."""
     period, position, _, rate, trials, successes = cells
     total = trials.sum()
@@ -92,7 +92,7 @@ def _fixed_point(improve: Callable[[Floats], Floats], start: Floats) -> Floats:
     return point
 
 
-def compared_share(cells: Cells, factors: Factors, arms: int) -> Floats:
+def compared_share(cells: PeriodCounts, factors: Factors, arms: int) -> Floats:
     """The share of each arm's evidence that still counts, now that the factors are fitted to it.
 
     An arm that had a period or a position to itself was compared with nothing there.

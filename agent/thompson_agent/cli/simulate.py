@@ -16,7 +16,7 @@ from thompson_agent.bandit.checks import PRIOR_COUNTS
 from thompson_agent.cli import simulate_output, simulate_traffic
 from thompson_agent.cli.layout_options import encoding_option
 from thompson_agent.cli.options import FILE
-from thompson_agent.cli.simulate_types import Means, Number
+from thompson_agent.cli.simulate_types import Means, NumberType
 from thompson_agent.core import limits
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot, unsteady
@@ -32,15 +32,15 @@ _WITH_RATES = ("rates", "encoding", "batch", "prior", "seed", "as_json")
 _WITH_TRAFFIC = (*simulate_traffic.NAMES, "means", "runs", "prior", "seed", "as_json")
 
 
-_COUNT = Number(1, whole=True)
-_BETA = (Number(*PRIOR_COUNTS), Number(*PRIOR_COUNTS))
+_COUNT = NumberType(1, whole=True)
+_BETA = (NumberType(*PRIOR_COUNTS), NumberType(*PRIOR_COUNTS))
 
 
 @click.command("simulate", context_settings={"show_default": True})
 @click.option("--means", type=Means(), help="Each arm's mean reward.  [default: 0.1,0.05,0.02]")
 @click.option(
     "--random-arms",
-    type=Number(2, limits.ARMS, whole=True),
+    type=NumberType(2, limits.ARMS, whole=True),
     help="Instead of --means: this many arms, whose means each run draws from --new-means.",
 )
 @click.option(
@@ -53,7 +53,7 @@ _BETA = (Number(*PRIOR_COUNTS), Number(*PRIOR_COUNTS))
 @click.option("--steps", type=_COUNT, default=10_000, help="Decisions in each run.")
 @click.option(
     "--runs",
-    type=Number(2, 100_000, whole=True),
+    type=NumberType(2, 100_000, whole=True),
     help="Independent runs.  [default: 100; 10 through the engine]",
 )
 @click.option(
@@ -65,11 +65,11 @@ _BETA = (Number(*PRIOR_COUNTS), Number(*PRIOR_COUNTS))
     help=f"Learn after every this many decisions.  [default: 1; {past_tests.BATCH} with --rates]",
 )
 @click.option(
-    "--delay", type=Number(0, whole=True), default=0, help="Decisions until a reward arrives."
+    "--delay", type=NumberType(0, whole=True), default=0, help="Decisions until a reward arrives."
 )
 @click.option(
     "--replace",
-    type=Number(0, 1),
+    type=NumberType(0, 1),
     default=0,
     help="The probability, at each decision, that a random arm gives way to a new one.",
 )
@@ -88,10 +88,10 @@ _BETA = (Number(*PRIOR_COUNTS), Number(*PRIOR_COUNTS))
     help="After this step the arms have these means, unannounced. May be repeated.",
 )
 @click.option("--prior", type=_BETA, default=(1, 1), metavar="A B", help="Thompson's Beta prior.")
-@click.option("--half-life", type=Number(1), help="Decisions in which Thompson forgets half.")
+@click.option("--half-life", type=NumberType(1), help="Decisions in which Thompson forgets half.")
 @click.option("--compare/--no-compare", default=True, help="Also play the rival policies.")
 @click.option(
-    "--seed", type=Number(0, whole=True), default=0, help="Another seed gives other runs."
+    "--seed", type=NumberType(0, whole=True), default=0, help="Another seed gives other runs."
 )
 @click.option("--plot", type=FILE, help="Draw regret against log T in a PNG, SVG or PDF file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the whole curves as JSON.")

@@ -9,9 +9,9 @@ from thompson_agent.bandit.regret import lai_robbins
 from thompson_agent.config.values import HOUR, format_duration
 from thompson_agent.offline.simulation import unsteady
 from thompson_agent.offline.simulation.engine_runs import Traffic
-from thompson_agent.offline.simulation.past_tests import Result, Test, visitors
+from thompson_agent.offline.simulation.past_tests import PolicyResult, Test, visitors
 from thompson_agent.offline.simulation.players import TITLES
-from thompson_agent.offline.simulation.runs import Outcome, milestones
+from thompson_agent.offline.simulation.runs import RegretCurves, milestones
 from thompson_agent.offline.simulation.scenario import Scenario
 
 _SETTLED = 0.95
@@ -38,7 +38,7 @@ def _means(means: tuple[float, ...]) -> str:
     return f"Means {', '.join(f'{mean:g}' for mean in means[:10])}{', …' * (len(means) > 10)}"
 
 
-def print_regret(title: str, scenario: Scenario, outcomes: dict[str, Outcome]) -> None:
+def print_regret(title: str, scenario: Scenario, outcomes: dict[str, RegretCurves]) -> None:
     regret = _table("Regret: reward lost to the best arm, with 95% intervals of the mean")
     for policy in outcomes:
         regret.add_column(TITLES[policy].removesuffix(" Sampling"), justify="right")
@@ -72,7 +72,7 @@ def _with_margin(mean: float, margin: float) -> str:
 
 
 def regret_json(
-    scenario: Scenario, runs: int, seed: int, outcomes: dict[str, Outcome]
+    scenario: Scenario, runs: int, seed: int, outcomes: dict[str, RegretCurves]
 ) -> dict[str, object]:
     thompson, means = outcomes["thompson"], scenario.fixed_means
     steps = thompson.steps.astype(np.float64)
@@ -97,7 +97,7 @@ def regret_json(
     }
 
 
-def print_unsteady(traffic: Traffic, runs: int, results: list[unsteady.Result]) -> None:
+def print_unsteady(traffic: Traffic, runs: int, results: list[unsteady.TrendResult]) -> None:
     duration, window = (format_duration(hours * HOUR) for hours in (traffic.steps, traffic.window))
     table = _table(
         "Regret: successes lost to the best arm, with 95% intervals of the mean", "Agent"
@@ -121,7 +121,7 @@ def print_unsteady(traffic: Traffic, runs: int, results: list[unsteady.Result]) 
     )
 
 
-def print_past_tests(tests: list[Test], batch: int, results: list[Result]) -> None:
+def print_past_tests(tests: list[Test], batch: int, results: list[PolicyResult]) -> None:
     table = _table(
         f"{len(tests):,} test{'s' * (len(tests) > 1)} with {sum(map(visitors, tests)):,} visitors; "
         f"batches of {batch:,}",

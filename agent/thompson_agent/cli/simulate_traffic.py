@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import click
 
-from thompson_agent.cli.simulate_types import Number
+from thompson_agent.cli.simulate_types import NumberType
 from thompson_agent.config.values import HOUR, parse_duration
 from thompson_agent.offline.simulation.engine_runs import Traffic, no_delay
-from thompson_agent.offline.simulation.unsteady import Delays, parse_delays, parse_trend
+from thompson_agent.offline.simulation.unsteady import DelayDistribution, parse_delays, parse_trend
 
 NAMES = (
     *("trend", "batch_interval", "delay_distribution"),
@@ -49,7 +49,9 @@ _OPTIONS = [
         "How late rewards happen, as in exponential:12h; or lognormal, uniform or fixed.",
     ),
     _option("--duration", _hours, "TIME", "How long the traffic lasts.", default="28d"),
-    click.option("--visits", type=Number(1, whole=True), default=200, help="Visits in each hour."),
+    click.option(
+        "--visits", type=NumberType(1, whole=True), default=200, help="Visits in each hour."
+    ),
     _option("--window", _hours, "TIME", "The experiment's window.  [default: fits the delays]"),
     _option("--last-arm-joins", _hours, "TIME", "Add the last arm only after this time."),
 ]
@@ -65,7 +67,7 @@ def traffic_of(
     means: tuple[float, ...],
     trend: tuple[float, ...] | None,
     batch_interval: int,
-    delay_distribution: Delays | None,
+    delay_distribution: DelayDistribution | None,
     duration: int,
     visits: int,
     window: int | None,

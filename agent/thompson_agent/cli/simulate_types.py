@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 
-class Number(click.ParamType[float]):
+class NumberType(click.ParamType[float]):
     """Unlike click's ranges, this refuses NaN and takes 1e6 for a whole number."""
 
     def __init__(self, least: float, most: float = 1e12, *, whole: bool = False) -> None:
@@ -28,7 +28,7 @@ class Means(click.ParamType[tuple[float, ...]]):
     name = "means"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        means = tuple(Number(0, 1).convert(each, param, ctx) for each in value.split(","))
+        means = tuple(NumberType(0, 1).convert(each, param, ctx) for each in value.split(","))
         if len(means) < 2:
             self.fail("give two or more means with commas between, such as 0.05,0.04", param, ctx)
         return means

@@ -13,8 +13,8 @@ from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.client import arguments, sticky
 
 if TYPE_CHECKING:
-    from thompson_agent.client.contextual import ContextualPolicy
-    from thompson_agent.client.thompson import Policy
+    from thompson_agent.client.contextual import LocalContextualPolicy
+    from thompson_agent.client.thompson import LocalPolicy
 
 Scope = tuple[str, str | None]
 """An experiment, and one of its segments or None."""
@@ -29,8 +29,8 @@ class Allocation:
     def __init__(
         self,
         weights: Mapping[str, float],
-        policy: "Policy | None" = None,
-        contextual: "ContextualPolicy | None" = None,
+        policy: "LocalPolicy | None" = None,
+        contextual: "LocalContextualPolicy | None" = None,
     ) -> None:
         """With a policy, `weights` names the policy's arms in order. Otherwise none is 0."""
         self.arms = list(weights)
@@ -50,11 +50,11 @@ class Allocation:
             raise ValueError("no arm has a weight above 0")
         return cls({arm: weight for arm, weight in weights.items() if weight})
 
-    def with_policy(self, arms: Iterable[str], policy: "Policy") -> "Allocation":
+    def with_policy(self, arms: Iterable[str], policy: "LocalPolicy") -> "Allocation":
         """The same probabilities, over all the arms that the policy has posteriors for."""
         return Allocation(dict.fromkeys(arms, 0.0) | self.as_dict(), policy)
 
-    def with_contextual(self, policy: "ContextualPolicy") -> "Allocation":
+    def with_contextual(self, policy: "LocalContextualPolicy") -> "Allocation":
         return Allocation(dict.fromkeys(policy.arms, 0.0) | self.as_dict(), None, policy)
 
     def as_dict(self) -> dict[str, float]:
@@ -132,14 +132,14 @@ class Allocation:
         return sticky.arm_keys([*self.arms, ""])
 
     @cached_property
-    def _slate_policy(self) -> "Policy":
+    def _slate_policy(self) -> "LocalPolicy":
         # It needs scipy, which a process that only reports rewards should not load.
-        from thompson_agent.client.thompson import Policy
+        from thompson_agent.client.thompson import LocalPolicy
 
-        return self._policy or Policy.of_ratios(self._vector)
+        return self._policy or LocalPolicy.of_ratios(self._vector)
 
 
-class Allocations(dict[Scope, Allocation]):
+class LatestAllocations(dict[Scope, Allocation]):
     """The latest allocation of each scope. Entries are replaced whole, so readers need no lock."""
 
     caught_up = False

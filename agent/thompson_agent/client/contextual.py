@@ -11,7 +11,7 @@ from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.core.contexts import Context
 
 
-class ContextualPolicy:
+class LocalContextualPolicy:
     """Draws as the agent would for a request: by the model, the floor and the pause."""
 
     def __init__(self, record: Mapping[str, Any]) -> None:

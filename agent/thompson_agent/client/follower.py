@@ -11,10 +11,10 @@ from contextlib import closing
 import orjson
 
 from thompson_agent.bandit.contextual.weights import FAMILY
-from thompson_agent.client.allocation import Allocation, Allocations, Scope
+from thompson_agent.client.allocation import Allocation, LatestAllocations, Scope
 from thompson_agent.client.background import RetryingThread, log, partition_count
-from thompson_agent.client.contextual import ContextualPolicy
-from thompson_agent.client.thompson import Policy
+from thompson_agent.client.contextual import LocalContextualPolicy
+from thompson_agent.client.thompson import LocalPolicy
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.events import Source
 from thompson_agent.kafka.adapter import Partition, Reader, connect
@@ -30,7 +30,7 @@ _RECOUNT_SECONDS = 60.0
 
 class Follower:
     def __init__(
-        self, settings: KafkaSettings, only: frozenset[str] | None, allocations: Allocations
+        self, settings: KafkaSettings, only: frozenset[str] | None, allocations: LatestAllocations
     ) -> None:
         self._kafka = connect(settings)
         self._topic = settings.names.allocations
@@ -114,8 +114,8 @@ def _allocation(value: bytes, source: Source) -> Allocation:
     allocation = Allocation.of_weights(record["probabilities"])
     try:
         if (record.get("posteriors") or {}).get("family") == FAMILY:
-            return allocation.with_contextual(ContextualPolicy(record))
-        if policy := Policy.of_record(record):
+            return allocation.with_contextual(LocalContextualPolicy(record))
+        if policy := LocalPolicy.of_record(record):
             return allocation.with_policy(record["posteriors"]["arms"], policy)
     except _MALFORMED as error:
         log.warning("ignored the posteriors of the allocation in %s: %r", _place(source), error)

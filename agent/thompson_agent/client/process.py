@@ -10,7 +10,7 @@ import random
 
 import numpy as np
 
-from thompson_agent.client.allocation import Allocations
+from thompson_agent.client.allocation import LatestAllocations
 from thompson_agent.client.background import wait_until
 from thompson_agent.client.sender import Sender
 from thompson_agent.config.kafka import KafkaSettings
@@ -24,7 +24,7 @@ class ProcessState:
         self,
         settings: KafkaSettings,
         experiments: frozenset[str] | None,
-        allocations: Allocations,
+        allocations: LatestAllocations,
         max_queued: int,
     ) -> None:
         self.seed(None)

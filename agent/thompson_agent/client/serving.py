@@ -13,7 +13,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags
 from thompson_agent.client import arguments, events, sticky
-from thompson_agent.client.allocation import Allocation, Allocations
+from thompson_agent.client.allocation import Allocation, LatestAllocations
 from thompson_agent.client.arguments import Name
 from thompson_agent.client.background import wait_until
 from thompson_agent.client.fallback import Fallback, fallback_allocation
@@ -53,7 +53,7 @@ class Client:
         merged = arguments.settings(kafka, settings)
         # This loads the Kafka library here, where a missing one can be reported.
         connect(merged)
-        self._allocations = Allocations()
+        self._allocations = LatestAllocations()
         self._new_process = partial(ProcessState, merged, only, self._allocations, max_queued)
         # A forked child gets its own. It keeps its parent's too, untouched: to close or free
         # those connections would break them for the parent.

@@ -13,7 +13,7 @@ _WIDEST_RATIO = 1e8
 """In a slate without posteriors, no arm is taken to be more than this much rarer than another."""
 
 
-class Policy:
+class LocalPolicy:
     """Draws as the agent would for a request: by the posteriors, the floor and the pause."""
 
     def __init__(

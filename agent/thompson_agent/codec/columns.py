@@ -1,4 +1,4 @@
-"""Turns the lists of a `Table` into the arrays of an `EventBatch`."""
+"""Turns the lists of a `FieldTable` into the arrays of an `EventBatch`."""
 
 from collections.abc import Callable
 from itertools import chain
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thompson_agent.codec.event import FIELDS_OF, FORMS, NAME, NAMES, TYPES
-from thompson_agent.codec.table import Table
+from thompson_agent.codec.table import FieldTable
 from thompson_agent.codec.timestamps import parse_timestamps
 from thompson_agent.core.batch import COLUMNS, UNSTAMPED, Kind
 from thompson_agent.core.names import as_name
@@ -28,7 +28,7 @@ class _Read(NamedTuple):
 class FieldColumns:
     """A table as arrays. A field holds its default wherever an event's kind does not read it."""
 
-    def __init__(self, table: Table, default_kind: Kind) -> None:
+    def __init__(self, table: FieldTable, default_kind: Kind) -> None:
         self.nowhere: Mask = np.zeros(table.size, np.bool_)
         self.arrays: dict[str, NDArray[Any]] = {}
         self.unusable = {"type": table.unusable.get("type", [])}
@@ -59,7 +59,7 @@ class FieldColumns:
         """The events that have anything at all in the field."""
         return self._written.get(field, self.nowhere)
 
-    def _kinds(self, table: Table, default: Kind) -> NDArray[np.uint8]:
+    def _kinds(self, table: FieldTable, default: Kind) -> NDArray[np.uint8]:
         if types := table.values.get("type"):
             numbers = bytearray(map((_KINDS | {None: default}).__getitem__, types))
             kinds = np.frombuffer(numbers, np.uint8)

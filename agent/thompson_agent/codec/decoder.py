@@ -2,7 +2,7 @@
 
 A message that is one event, written the usual way, is decoded straight into an `Event`. Any other
 is taken apart into records, and those of a mapped topic are translated. Both ways lead to a
-`Table`, and from there through the same rules into the same columns.
+`FieldTable`, and from there through the same rules into the same columns.
 
 Every event and every dead letter gets bytes that hold it alone: decoded again under the same topic,
 they give the same event and no other. Forwarding and retries rest on this.
@@ -27,7 +27,7 @@ from thompson_agent.codec.fields import Record
 from thompson_agent.codec.framing import FramedMessages, Registry
 from thompson_agent.codec.mappings import mappings_of
 from thompson_agent.codec.messages import Part
-from thompson_agent.codec.table import Table
+from thompson_agent.codec.table import FieldTable
 from thompson_agent.codec.translation import Translated, Translator
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
@@ -172,7 +172,7 @@ class Decoder:
         self, events: list[Event], rows: Rows, messages: Messages, parse: Parse
     ) -> _Outcome:
         raws = COLUMNS["raw"].array(messages.values, len(messages))[rows]
-        table = Table.of_events(events[: len(rows)], lambda row: parse(raws[row]))
+        table = FieldTable.of_events(events[: len(rows)], lambda row: parse(raws[row]))
         batch, refusals = self._validate(table, rows, messages, raw=raws)
         return _without_refused(batch, rows, refusals, messages)
 
@@ -186,7 +186,7 @@ class Decoder:
         if any(mappings):
             inputs = (mapping and mapping.identity for mapping in mappings)
             given["input"] = COLUMNS["input"].array(inputs, len(rows))
-        batch, refusals = self._validate(Table.of_records(records), rows, messages, **given)
+        batch, refusals = self._validate(FieldTable.of_records(records), rows, messages, **given)
         refusals |= known
         for row, refusal in refusals.items():
             if mapping := mappings[row]:
@@ -194,7 +194,7 @@ class Decoder:
         return _without_refused(batch, rows, refusals, messages)
 
     def _validate(
-        self, table: Table, rows: Rows, messages: Messages, **given: np.ndarray
+        self, table: FieldTable, rows: Rows, messages: Messages, **given: np.ndarray
     ) -> tuple[EventBatch, dict[int, Refusal]]:
         """Every row of the table as an event, and the refusals of those that are bad."""
         if not table.size:

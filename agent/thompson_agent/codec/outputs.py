@@ -7,7 +7,7 @@ import msgspec
 from thompson_agent.core.events import Decisions
 
 
-class Decision(msgspec.Struct, tag="decision", omit_defaults=True, gc=False):
+class DecisionEvent(msgspec.Struct, tag="decision", omit_defaults=True, gc=False):
     experiment: str
     decision_id: str
     request_id: str | None
@@ -27,7 +27,7 @@ class Position(msgspec.Struct, gc=False):
     """The probability is a Monte Carlo estimate."""
 
 
-class Slate(msgspec.Struct, tag="slate", omit_defaults=True, gc=False):
+class SlateEvent(msgspec.Struct, tag="slate", omit_defaults=True, gc=False):
     experiment: str
     request_id: str | None
     timestamp: int
@@ -43,14 +43,14 @@ def encode_decisions(made: Decisions) -> list[bytes]:
     name, time, ids, askers, arms, probabilities, segments, places, estimated = made
     if places is None or estimated is None:
         columns = repeat(name), ids, askers, arms, probabilities, repeat(time), segments
-        return list(map(_encode, map(Decision, *columns)))
+        return list(map(_encode, map(DecisionEvent, *columns)))
     positions = list(map(Position, ids, places, arms, probabilities, estimated))
     starts = [at for at, place in enumerate(places) if place <= 1]
     return [
         _encode(
-            Slate(name, askers[at], time, positions[at:end], segments[at])
+            SlateEvent(name, askers[at], time, positions[at:end], segments[at])
             if places[at]
-            else Decision(
+            else DecisionEvent(
                 name, ids[at], askers[at], arms[at], probabilities[at], time, segments[at]
             )
         )

@@ -18,7 +18,7 @@ _UNFIT = (msgspec.ValidationError, UnicodeError)
 
 
 @dataclass(slots=True)
-class Table:
+class FieldTable:
     size: int
     values: dict[str, list[Any]]
     """The values of each field that any event has. None stands where one is absent or unusable."""
@@ -29,7 +29,7 @@ class Table:
     has_checked_contexts: bool = False
 
     @classmethod
-    def of_events(cls, events: Sequence[Event], record: Callable[[int], Record]) -> "Table":
+    def of_events(cls, events: Sequence[Event], record: Callable[[int], Record]) -> "FieldTable":
         size, width = len(events), len(events[0].__struct_fields__) if events else 1
         cells: list[Any] = reduce(iadd, map(astuple, events), [])
         absent = [None] * size
@@ -38,7 +38,7 @@ class Table:
         return cls(size, values, {}, record, has_checked_contexts=True)
 
     @classmethod
-    def of_records(cls, records: Sequence[Record]) -> "Table":
+    def of_records(cls, records: Sequence[Record]) -> "FieldTable":
         table = cls(len(records), {}, {}, records.__getitem__)
         for field in ANNOTATIONS.keys() & set().union(*records):
             values = list(map(dict.get, records, repeat(field)))

@@ -71,7 +71,7 @@ class Decisions(NamedTuple):
     """Whether the probability at that position is a Monte Carlo estimate."""
 
 
-class Allocation(TypedDict):
+class AllocationEvent(TypedDict):
     type: Literal["allocation"]
     experiment: str
     segment: str | None

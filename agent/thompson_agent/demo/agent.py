@@ -14,7 +14,7 @@ from thompson_agent.config.environment import PREFIX
 from thompson_agent.config.http import HttpSettings
 from thompson_agent.config.loading import load_config
 from thompson_agent.config.serve import ServeSettings
-from thompson_agent.demo.audience import Audience
+from thompson_agent.demo.audience import SimulatedAudience
 from thompson_agent.demo.child import Child
 
 Counts = dict[tuple[str, str], tuple[int, int, int]]
@@ -23,7 +23,7 @@ Counts = dict[tuple[str, str], tuple[int, int, int]]
 _COUNTED = ("bandit_pulls_total", "bandit_posterior_successes", "bandit_posterior_failures")
 
 
-class Agent:
+class AgentProcesses:
     def __init__(self, folder: Path, config: str) -> None:
         self._path = folder / "agent.toml"
         self._config = config
@@ -78,7 +78,7 @@ class Agent:
 
 
 @contextmanager
-def demo_agent(config: str, *, secured: bool) -> Iterator[Agent]:
+def demo_agent(config: str, *, secured: bool) -> Iterator[AgentProcesses]:
     """An agent that is not yet started. With `secured`, the environment may say how to log in."""
     allowed = ("CLIENT", "SECURITY_PROTOCOL", "SSL_", "SASL_") if secured else ("CLIENT",)
     kept = tuple(f"{PREFIX}KAFKA__{name}" for name in allowed)
@@ -87,7 +87,7 @@ def demo_agent(config: str, *, secured: bool) -> Iterator[Agent]:
     hidden = {name: os.environ.pop(name) for name in names}
     try:
         with tempfile.TemporaryDirectory(prefix="thompson-agent-demo-") as folder:
-            agent = Agent(Path(folder), config)
+            agent = AgentProcesses(Path(folder), config)
             try:
                 yield agent
             finally:
@@ -96,7 +96,9 @@ def demo_agent(config: str, *, secured: bool) -> Iterator[Agent]:
         os.environ.update(hidden)
 
 
-def config_text(bootstrap: str, audiences: Sequence[Audience], users_own: str | None) -> str:
+def config_text(
+    bootstrap: str, audiences: Sequence[SimulatedAudience], users_own: str | None
+) -> str:
     """`users_own` names one more experiment, which no simulated visitor visits."""
     true_means = [audience.settings.true_means or {} for audience in audiences]
     lines = [

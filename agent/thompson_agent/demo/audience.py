@@ -19,14 +19,14 @@ class Sale(NamedTuple):
     new_arm: str
 
 
-class Kind(NamedTuple):
+class Persona(NamedTuple):
     """The audience is one of several that visit a contextual experiment."""
 
     experiment: str
     context: dict[str, str]
 
 
-class Audience:
+class SimulatedAudience:
     def __init__(
         self,
         name: str,
@@ -34,7 +34,7 @@ class Audience:
         size: int,
         seed: int,
         sale: Sale | None = None,
-        kind: Kind | None = None,
+        kind: Persona | None = None,
     ) -> None:
         """`size` visitors make a whole demo. They click at the settings' `true_means`."""
         self.name, self.settings, self.size = name, settings, size
@@ -117,7 +117,7 @@ class Score(NamedTuple):
         return self.clicks / self.even_clicks - 1 if self.even_clicks else 0.0
 
 
-def total(audiences: Sequence[Audience]) -> Score:
+def total(audiences: Sequence[SimulatedAudience]) -> Score:
     scores = [audience.score() for audience in audiences]
     visitors, clicks, even_clicks, regret, even_regret, _ = map(sum, zip(*scores, strict=True))
     on_best = sum(score.on_best * score.visitors for score in scores) / max(visitors, 1)

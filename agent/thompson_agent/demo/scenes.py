@@ -7,7 +7,7 @@ from typing import NamedTuple
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError, InputError
-from thompson_agent.demo.audience import Audience, Kind, Sale
+from thompson_agent.demo.audience import Persona, Sale, SimulatedAudience
 from thompson_agent.offline.rates import read_rates
 
 BANNERS = {
@@ -21,13 +21,13 @@ BANNERS = {
 
 class Scene(NamedTuple):
     story: str
-    audiences: list[Audience]
+    audiences: list[SimulatedAudience]
     caveat: str = ""
-    plain: Audience | None = None
+    plain: SimulatedAudience | None = None
     """A copy of the one audience, for an experiment that ignores trends. It is not in the score."""
 
     @property
-    def played(self) -> list[Audience]:
+    def played(self) -> list[SimulatedAudience]:
         return [*self.audiences, self.plain] if self.plain else self.audiences
 
     @property
@@ -42,7 +42,7 @@ class Scene(NamedTuple):
 def banners(seconds: float, rate: int | None, seed: int) -> Scene:
     size = max(round(seconds * (rate or 1500)), 1)
     story = "Which banner gets the most clicks? The agent must learn it from the visitors."
-    return Scene(story, [Audience("banner", _experiment(BANNERS), size, seed)])
+    return Scene(story, [SimulatedAudience("banner", _experiment(BANNERS), size, seed)])
 
 
 def sale(seconds: float, rate: int | None, seed: int) -> Scene:
@@ -52,14 +52,14 @@ def sale(seconds: float, rate: int | None, seed: int) -> Scene:
     event = Sale(starts_at=size // 2, factor=2, new_arm="gift-ideas")
     arms = tuple(arm for arm in rates if arm != event.new_arm)
     settings = _experiment(rates).model_copy(update={"arms": arms})
-    plain = Audience(
+    plain = SimulatedAudience(
         "plain-counting", settings.model_copy(update={"trend": "none"}), size, seed, event
     )
     story = (
         f"Halfway, a sale doubles every rate, and {event.new_arm} joins. It is an ordinary banner, "
         "but has never had a slow day."
     )
-    return Scene(story, [Audience("sale", settings, size, seed, event)], plain=plain)
+    return Scene(story, [SimulatedAudience("sale", settings, size, seed, event)], plain=plain)
 
 
 def personal(seconds: float, rate: int | None, seed: int) -> Scene:
@@ -69,7 +69,9 @@ def personal(seconds: float, rate: int | None, seed: int) -> Scene:
         "laptop": {"get-the-app": 0.02, "free-shipping": 0.045, "compare-models": 0.08},
     }
     audiences = [
-        Audience(device, _experiment(rates), size, seed, kind=Kind("personal", {"device": device}))
+        SimulatedAudience(
+            device, _experiment(rates), size, seed, kind=Persona("personal", {"device": device})
+        )
         for device, rates in tastes.items()
     ]
     story = (
@@ -99,7 +101,9 @@ def past_tests(path: Path, count: int, seconds: float, rate: int | None, seed: i
             raise InputError(
                 f"{path}: test {name!r} has a control character in its id, or too many arms"
             ) from None
-        audiences.append(Audience(name, settings, max(round(traffic[name] * scale), 1), seed))
+        audiences.append(
+            SimulatedAudience(name, settings, max(round(traffic[name] * scale), 1), seed)
+        )
     share = "their own traffic" if scale == 1 else f"{scale:.2g} of their traffic"
     story = f"{len(sample)} of the {len(tests):,} tests in {path.name}, at once, with {share}."
     caveat = "Observed rates overstate the gaps between arms, so the gain is flattered."
@@ -116,7 +120,7 @@ def configured(config: Config, seconds: float, rate: int | None, seed: int) -> S
             "click; add, for example, true_means = {a = 0.05, b = 0.03}"
         )
     size = max(round(seconds * (rate / len(known) if rate else 100)), 1)
-    audiences = [Audience(name, settings, size, seed) for name, settings in known.items()]
+    audiences = [SimulatedAudience(name, settings, size, seed) for name, settings in known.items()]
     return Scene("Visitors click at the config's true_means.", audiences)
 
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import AgentError, BrokerFault
 from thompson_agent.demo import words
-from thompson_agent.demo.agent import Agent, Counts, config_text, demo_agent
+from thompson_agent.demo.agent import AgentProcesses, Counts, config_text, demo_agent
 from thompson_agent.demo.broker import embedded_broker
 from thompson_agent.demo.scenes import Scene
 from thompson_agent.demo.screen import Screen
@@ -39,7 +39,7 @@ class Show:
     def __init__(self, scene: Scene, seconds: float, *, keep_going: bool) -> None:
         self._scene, self._seconds, self._keep_going = scene, seconds, keep_going
         self._screen = Screen(Console(), scene)
-        self._agent: Agent | None = None
+        self._agent: AgentProcesses | None = None
         self._embedded = False
         self._interrupted = False
 
@@ -155,7 +155,7 @@ class Show:
     def _visited(self) -> int:
         return sum(audience.visits.total() for audience in self._scene.played)
 
-    def _check_counts(self, agent: Agent) -> None:
+    def _check_counts(self, agent: AgentProcesses) -> None:
         sent: Counts = {}
         for audience in self._scene.played:
             for arm, visits in audience.visits.items():

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from thompson_agent.core.printable import printable
 from thompson_agent.demo import charts
-from thompson_agent.demo.audience import Audience, Score
+from thompson_agent.demo.audience import Score, SimulatedAudience
 from thompson_agent.demo.scenes import Scene
 from thompson_agent.demo.words import against_even, plain_counting
 
@@ -74,7 +74,7 @@ def _arms(scene: Scene, shown: int, width: int) -> Table:
     return _table("  Arm", ["True rate", "Seen", "Visitors"], "Traffic now", rows[:shown], width)
 
 
-def _arm_rows(audience: Audience) -> list[tuple[Text, list[str], float, str]]:
+def _arm_rows(audience: SimulatedAudience) -> list[tuple[Text, list[str], float, str]]:
     best, shares = max(audience.rates.values()), audience.shares()
     rows = []
     for arm, rate in audience.rates.items():

@@ -21,7 +21,7 @@ from thompson_agent.client.background import partition_count
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.config.values import SECOND
 from thompson_agent.core import limits
-from thompson_agent.demo.audience import Audience
+from thompson_agent.demo.audience import SimulatedAudience
 from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.topics import partition_for
 
@@ -41,7 +41,7 @@ _LINES = 200
 class _Queue:
     """One audience's visitors who have arrived, and the decisions that wait for them."""
 
-    audience: Audience
+    audience: SimulatedAudience
     waiting: float = 1.0
     asked: int = 0
     heard_at: float = 0.0
@@ -51,7 +51,7 @@ class _Queue:
 
 
 class Visitors:
-    def __init__(self, settings: KafkaSettings, audiences: Sequence[Audience]) -> None:
+    def __init__(self, settings: KafkaSettings, audiences: Sequence[SimulatedAudience]) -> None:
         self._kafka, self._topics = connect(settings), settings.names
         self._queues = {audience.name: _Queue(audience) for audience in audiences}
         self._connections: ExitStack | None = None
@@ -146,7 +146,7 @@ class Visitors:
                 queue.asked, queue.heard_at = max(queue.asked - 1, 0), now
             queue.decisions.append((event["decision_id"], event["arm"]))
 
-    def _visit(self, audience: Audience, decision_id: str, arm: str, now: float) -> None:
+    def _visit(self, audience: SimulatedAudience, decision_id: str, arm: str, now: float) -> None:
         settings, clicked = audience.settings, audience.visit(arm)
         reward = settings.reward_range[clicked]
         line = _line(experiment=audience.experiment, decision_id=decision_id, reward=reward)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.printable import printable
-from thompson_agent.demo.audience import Audience, Score, total
+from thompson_agent.demo.audience import Score, SimulatedAudience, total
 from thompson_agent.demo.scenes import Scene
 
 _MOST_ROWS = 20
@@ -14,7 +14,7 @@ def against_even(score: Score) -> str:
     return f"{score.clicks:,} clicks, where an even split expects {score.even_clicks:,.0f}"
 
 
-def plain_counting(plain: Audience) -> str:
+def plain_counting(plain: SimulatedAudience) -> str:
     shares = plain.shares()
     top = max(shares, key=shares.__getitem__)
     return f'Plain counting (trend = "none") sends {shares[top]:.0%} to {top}'

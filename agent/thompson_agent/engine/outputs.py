@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thompson_agent.core.batch import EventBatch, Kind
-from thompson_agent.core.events import Allocation, DeadLetter, Decisions
+from thompson_agent.core.events import AllocationEvent, DeadLetter, Decisions
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome, Tally
 
@@ -20,7 +20,7 @@ _TYPES = [kind.type_name for kind in Kind]
 class Outputs:
     decisions: list[Decisions] = field(default_factory=list)
     """Each experiment's are in order."""
-    allocations: list[Allocation] = field(default_factory=list)
+    allocations: list[AllocationEvent] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
     tally: Tally = field(default_factory=Counter)
     asked_at: list[NDArray[np.int64]] = field(default_factory=list)
@@ -32,7 +32,7 @@ class Outputs:
     def decide(self, decisions: Decisions) -> None:
         self.decisions.append(decisions)
 
-    def allocate(self, allocation: Allocation) -> None:
+    def allocate(self, allocation: AllocationEvent) -> None:
         self.allocations.append(allocation)
 
     def answer(self, requests: EventBatch) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import orjson
 
 from thompson_agent.config.kafka import Topics
-from thompson_agent.core.events import Allocation, DeadLetter, allocation_key
+from thompson_agent.core.events import AllocationEvent, DeadLetter, allocation_key
 from thompson_agent.kafka import dead_letters
 from thompson_agent.kafka.adapter import Assignment, Partition, Writer
 from thompson_agent.kafka.routing import Partitions
@@ -39,7 +39,7 @@ class Transaction:
         self._limit.note_decisions(len(values))
         self._open().send_many(self._names.decisions, partition, experiment.encode(), values)
 
-    def allocation(self, allocation: Allocation) -> None:
+    def allocation(self, allocation: AllocationEvent) -> None:
         key = allocation_key(allocation["experiment"], allocation["segment"])
         value = orjson.dumps(allocation) if allocation["probabilities"] else None
         self._open().send(self._names.allocations, self._allocations[key.decode()], key, value)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from thompson_agent.bandit.contextual.features import Codes
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
 from thompson_agent.core.columns import Array
@@ -71,7 +71,7 @@ class ContextualModel(BernoulliModel):
         packed = np.column_stack([kept[name][known] for name in _code_columns(features)])
         codes = (packed.view(np.uint32)[:, :features] ^ _MISSING).view(np.float32)
         self._stored.add(
-            Rows(
+            TrainingRows(
                 tickets=kept["ticket"][known],
                 arms=observations.arms[known].astype(np.intp),
                 positions=observations.positions[known].astype(np.intp),

@@ -1,8 +1,8 @@
 """The seam between the engine and a reward model.
 
 The joiner says what happened, as `Observations`, and how much each pull counts, as an `Exposure`.
-A model says what that implies, as a `Posterior`. Arms are slots and segments are numbers. Where one
-segment is asked for, 0 stands for the whole experiment.
+A model says what that implies, as a `JointPosterior`. Arms are slots and segments are numbers.
+Where one segment is asked for, 0 stands for the whole experiment.
 """
 
 from collections.abc import Mapping, Sequence
@@ -100,7 +100,7 @@ class ContextLearner(Protocol):
         """Takes open decisions that will probably stay silent. Each is retracted in the end."""
 
 
-class Learner(Protocol):
+class ObservationSink(Protocol):
     """The part of a model that the joiner uses."""
 
     @property
@@ -131,7 +131,7 @@ class Learner(Protocol):
         """Multiplies the weight of every observation so far. None sets each weight back to 1."""
 
 
-class Posterior(Protocol):
+class JointPosterior(Protocol):
     """What is believed of every arm of one segment at one moment. It never changes."""
 
     def among(self, arms: Indices, spread: float = 1.0) -> IndependentPosteriors:
@@ -147,13 +147,13 @@ class Posterior(Protocol):
         """[arm]: how many trials of the segment's own it rests on."""
 
 
-class RewardModel(Learner, Protocol):
+class RewardModel(ObservationSink, Protocol):
     def __init__(self, settings: ExperimentSettings, cells: Mapping[str, bytes]) -> None:
         """`cells` holds what `save` wrote, among the rest of the experiment's state."""
 
     def configure(self, settings: ExperimentSettings) -> None: ...
 
-    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> Posterior:
+    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> JointPosterior:
         """`priors` is [arm, 2]: each arm's Beta prior."""
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:

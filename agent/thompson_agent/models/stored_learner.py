@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from thompson_agent.bandit.contextual.learner import Learner
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary
 from thompson_agent.core.columns import Array, pack_columns, unpack_columns
 from thompson_agent.snapshots.cells import Journal
@@ -26,13 +26,13 @@ class StoredLearner:
         self.learner = Learner(Vocabulary(cells.get("model-features", b"")), state)
         for block in unpack_columns(log):
             codes = block.pop("codes").view(np.float32).reshape(len(block["tickets"]), -1)
-            self.learner.add(Rows(**block, codes=codes[:, 1:]))
+            self.learner.add(TrainingRows(**block, codes=codes[:, 1:]))
         self._room = max(len(checkpoint), _LEAST_LOG) - len(log) // 2
         """The bytes that the log may grow by."""
-        self._unsaved: list[Rows] = []
+        self._unsaved: list[TrainingRows] = []
         self._saved_map = self.learner.vocabulary.map
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TrainingRows) -> None:
         self.learner.add(rows)
         self._room -= sum(column.nbytes for column in rows)
         if self._room >= 0:
@@ -55,11 +55,13 @@ class StoredLearner:
             journal.put("model-rows", log)
             self._room = max(len(checkpoint) + len(log), _LEAST_LOG)
         elif self._unsaved:
-            journal.append("model-rows", _pack_rows(Rows.concatenate(self._unsaved).netted()[0]))
+            journal.append(
+                "model-rows", _pack_rows(TrainingRows.concatenate(self._unsaved).netted()[0])
+            )
         self._unsaved, self._saved_map = [], vocabulary.map
 
 
-def _pack_rows(rows: Rows) -> bytes:
+def _pack_rows(rows: TrainingRows) -> bytes:
     if not rows.size:
         return b""
     # A column needs a width, so one that is not used comes first.

@@ -14,7 +14,7 @@ from thompson_agent.core.batch import UNSTAMPED, EventBatch, Messages
 from thompson_agent.core.events import DeadLetter, Source
 from thompson_agent.offline.readers.blocks import Lines
 from thompson_agent.offline.readers.inputs import Input
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 
 LOOK_AHEAD = 10_000
 """Events of a pipe that are held back while more keep coming, so that they can be sorted."""
@@ -44,7 +44,7 @@ class Block(NamedTuple):
 class LogDecoder:
     """Decodes logs as if their records were on `topic`."""
 
-    def __init__(self, config: Config, reader: Reader, topic: str) -> None:
+    def __init__(self, config: Config, reader: FileReader, topic: str) -> None:
         self._decoder = Decoder(config)
         self._reader = reader
         self._topic = topic

@@ -25,7 +25,7 @@ from thompson_agent.offline.logs import Block, Log, LogDecoder, live_blocks
 from thompson_agent.offline.progress import progress_bar, share_read
 from thompson_agent.offline.readers.events import event_reader
 from thompson_agent.offline.readers.inputs import find_inputs
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 from thompson_agent.offline.results import (
     TEMPORARY_FILE,
     Account,
@@ -101,7 +101,7 @@ def _names(engine: Engine) -> Iterator[str]:
 
 
 def _new_logs(
-    path: str, reader: Reader, applied: AppliedFiles, notify: Callable[[str], None]
+    path: str, reader: FileReader, applied: AppliedFiles, notify: Callable[[str], None]
 ) -> Iterator[Log]:
     """The files behind the path that have not been applied, or not to their end."""
     inputs, skipped = find_inputs(path), []

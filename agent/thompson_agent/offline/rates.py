@@ -14,7 +14,7 @@ from thompson_agent.offline.readers.cells import Holds
 from thompson_agent.offline.readers.csv_tables import TOTALS_LABEL, totals_notice
 from thompson_agent.offline.readers.headings import column_key
 from thompson_agent.offline.readers.inputs import find_inputs
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 
 COLUMNS = {
     "test_id": Holds.NAMES,
@@ -42,7 +42,9 @@ def read_rates(
 ) -> dict[str, list[ArmRate]]:
     """Each test's arms, in the file's order. Every arm has impressions. Raises `InputError`."""
     tests: Tests = {}
-    for name, line, row in _rows(path, Reader(COLUMNS, notify, _check_columns, encoding=encoding)):
+    for name, line, row in _rows(
+        path, FileReader(COLUMNS, notify, _check_columns, encoding=encoding)
+    ):
         try:
             if isinstance(row, Refusal):
                 raise row
@@ -65,7 +67,7 @@ def read_rates(
     return {test: list(arms.values()) for test, arms in tests.items()}
 
 
-def _rows(path: Path | str, reader: Reader) -> Iterator[tuple[str, int, Record | Refusal]]:
+def _rows(path: Path | str, reader: FileReader) -> Iterator[tuple[str, int, Record | Refusal]]:
     for source in find_inputs(path):
         for lines in reader.read(source):
             for line, _, refusal in lines.faults:

@@ -5,18 +5,18 @@ import pytest
 from scipy.special import ndtr
 
 from thompson_agent.bandit.contextual import choice
-from thompson_agent.bandit.contextual.choice import Beliefs
+from thompson_agent.bandit.contextual.choice import LogOdds
 
-BELIEFS = Beliefs(np.array([0.0, 0.3, -0.2, 0.25, -50]), np.array([0.1, 0.02, 0.5, 0.05, 0.1]))
+BELIEFS = LogOdds(np.array([0.0, 0.3, -0.2, 0.25, -50]), np.array([0.1, 0.02, 0.5, 0.05, 0.1]))
 ALLOWED = np.array([True, False, True, True, True])
 
 
 def repeated(count):
-    return Beliefs(*(np.tile(each, (count, 1)) for each in BELIEFS)), np.tile(ALLOWED, (count, 1))
+    return LogOdds(*(np.tile(each, (count, 1)) for each in BELIEFS)), np.tile(ALLOWED, (count, 1))
 
 
 def test_with_two_arms_it_is_the_probability_of_being_best_and_a_little_doubt():
-    shares = choice.probabilities(Beliefs(BELIEFS.means[:2], BELIEFS.variances[:2]))
+    shares = choice.probabilities(LogOdds(BELIEFS.means[:2], BELIEFS.variances[:2]))
     z = 0.3 / 0.12**0.5
     odds = np.array([ndtr(-z) / ndtr(z) + 0.025 / (1 + z * z), 1.025])
     assert shares == pytest.approx(odds / odds.sum())

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.regression import solve
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary
 
 KINDS = [{"kind": "x"}, {"kind": "y"}]
@@ -32,7 +32,9 @@ class Stream:
             np.arange(self.count - count, self.count) + 1,
             self.learner.encode(contexts),
         )
-        return Rows(tickets, arms, np.full(count, position), np.ones(count), successes, codes)
+        return TrainingRows(
+            tickets, arms, np.full(count, position), np.ones(count), successes, codes
+        )
 
     def run(self, batches, **traffic):
         for _ in range(batches):

@@ -23,12 +23,12 @@ _PATHS = 32
 _CELLS_AT_ONCE = 1 << 18
 
 
-class Beliefs(NamedTuple):
+class LogOdds(NamedTuple):
     means: Floats
     variances: Floats
 
 
-class Slates(NamedTuple):
+class ContextualSlates(NamedTuple):
     """Each array is [visitor, position]."""
 
     arms: Indices
@@ -36,7 +36,7 @@ class Slates(NamedTuple):
     """Of that arm at that position. It is exact at the first, and estimated at the others."""
 
 
-def probabilities(beliefs: Beliefs, allowed: Flags | None = None, floor: float = 0) -> Floats:
+def probabilities(beliefs: LogOdds, allowed: Flags | None = None, floor: float = 0) -> Floats:
     means, variances = beliefs
     if allowed is not None:
         means = np.where(allowed, means, -np.inf)
@@ -64,25 +64,27 @@ def draw(shares: Floats, uniforms: Floats) -> Indices:
 
 
 def slates(
-    beliefs: Beliefs,
+    beliefs: LogOdds,
     allowed: Flags,
     size: int,
     rng: np.random.Generator,
     floor: float = 0,
     paused_on: int | None = None,
-) -> Slates:
+) -> ContextualSlates:
     """Fills each position in turn, from the arms that are left. Each visitor must allow `size`.
 
     A pause fixes the first position, for the visitors that allow its arm. An arm's probability at
     a later position is its mean over several slates, the drawn one among them.
     """
     paths = 1 if size == 1 else _PATHS
-    found = Slates(np.empty((len(allowed), size), np.intp), np.empty((len(allowed), size)))
+    found = ContextualSlates(
+        np.empty((len(allowed), size), np.intp), np.empty((len(allowed), size))
+    )
     step = max(_CELLS_AT_ONCE // (paths * allowed.shape[1]), 1)
     for start in range(0, len(allowed), step):
         rows = slice(start, start + step)
         left = allowed[rows, None].repeat(paths, axis=1)
-        some = Beliefs(beliefs.means[rows, None], beliefs.variances[rows, None])
+        some = LogOdds(beliefs.means[rows, None], beliefs.variances[rows, None])
         visitors = np.arange(len(left))
         for position in range(size):
             shares = probabilities(some, left if position else left[:, :1], floor)

@@ -13,10 +13,10 @@ from scipy.special import expit
 
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.contextual.features import Codes, FeatureMap
-from thompson_agent.bandit.contextual.levels import LEVELS, Periods
+from thompson_agent.bandit.contextual.levels import LEVELS, LevelShifts
 from thompson_agent.bandit.contextual.priors import Priors
 from thompson_agent.bandit.contextual.regression import Solution, solve
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.sums import FEW, Sums
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, spare_columns
 from thompson_agent.bandit.contextual.weights import Weights
@@ -51,14 +51,14 @@ class Learner:
         self._frozen = Sums(state["gram"], state["parts"]) if state else Sums.zeros(0, 1)
         self._weights: Floats = state.get("weights", np.zeros((0, 1)))
         self._priors = Priors(state.get("priors", ()))
-        self._periods = msgspec.convert(state.get("periods", {}), Periods)
+        self._periods = msgspec.convert(state.get("periods", {}), LevelShifts)
         self._frozen_to: int = state.get("frozen_to", 0)
         """The latest ticket that has been frozen."""
         self._learned: int = state.get("learned", 0)
         self._unit: float = state.get("unit", 0.0)
         """The weight that counts as 1."""
-        self._window, self._log_odds = Rows.empty(), np.zeros(0)
-        self._waiting: list[Rows] = []
+        self._window, self._log_odds = TrainingRows.empty(), np.zeros(0)
+        self._waiting: list[TrainingRows] = []
         self._waiting_size = 0
         self._shared: Floats | None = None
         self._fitted: Weights | None = None
@@ -79,8 +79,8 @@ class Learner:
         }
 
     @property
-    def unfrozen(self) -> Rows:
-        return Rows.concatenate([self._window, *self._waiting])
+    def unfrozen(self) -> TrainingRows:
+        return TrainingRows.concatenate([self._window, *self._waiting])
 
     @property
     def is_behind(self) -> bool:
@@ -114,7 +114,7 @@ class Learner:
         self._arm_map: FeatureMap = vocabulary.map
         self._arms, self._fitted = vocabulary.map.design(codes), None
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TrainingRows) -> None:
         """Rows with one ticket add up, so an outcome is retracted by adding it negated."""
         if rows.size:
             self._unit = max(self._unit, float(np.abs(rows.trials).max()))
@@ -135,7 +135,7 @@ class Learner:
 
     def fit(self) -> Weights:
         """The posterior, given all that has been added."""
-        rows = Rows.concatenate([Rows.empty(), *self._waiting]).netted()[0]
+        rows = TrainingRows.concatenate([TrainingRows.empty(), *self._waiting]).netted()[0]
         self._waiting, self._waiting_size = [], 0
         self._fitted = None if rows.size else self._fitted
         while rows.size or self._fitted is None:
@@ -149,18 +149,18 @@ class Learner:
     def _scale(self) -> float:
         return 1 / self._unit if self._unit > 1e-100 else 1.0
 
-    def _restart(self, rows: Rows) -> None:
+    def _restart(self, rows: TrainingRows) -> None:
         """Makes these the rows that are not frozen."""
         self._learned -= self._window.size
-        self._window, self._log_odds, self._fitted = Rows.empty(), np.zeros(0), None
+        self._window, self._log_odds, self._fitted = TrainingRows.empty(), np.zeros(0), None
         self._waiting, self._waiting_size = [rows], rows.size
 
-    def _learn(self, new: Rows) -> Weights:
+    def _learn(self, new: TrainingRows) -> Weights:
         self._learned += new.size
         if self._follows_trend and new.size:
             self._watch_trend(new)
         known = self._window.size
-        self._window, firsts = Rows.concatenate([self._window, new]).netted()
+        self._window, firsts = TrainingRows.concatenate([self._window, new]).netted()
         design = self._design(self._window)
         log_odds, kept = self._forecast(self._window, design), firsts < known
         log_odds[kept] += 0.5 * (self._log_odds[firsts[kept]] - log_odds[kept])
@@ -222,7 +222,7 @@ class Learner:
         if self._frozen.gram.shape[:2] != (shape := (len(self._arms), self.vocabulary.map.width)):
             self._frozen = self._frozen.resized(*shape)
 
-    def _design(self, rows: Rows) -> Floats:
+    def _design(self, rows: TrainingRows) -> Floats:
         """With the columns that all arms share: those of the positions and of the levels."""
         runs = np.searchsorted(_POSITIONS, rows.positions, "right")
         levels, reserve = self._periods.levels_of(rows.tickets), self.vocabulary.reserve
@@ -240,7 +240,7 @@ class Learner:
     def _level_column(self, level: int) -> int:
         return self.vocabulary.reserve(f"level {level}")
 
-    def _forecast(self, rows: Rows, design: Floats) -> Floats:
+    def _forecast(self, rows: TrainingRows, design: Floats) -> Floats:
         """Log odds by the latest weights."""
         self._widen_weights()
         log_odds: Floats = np.einsum("ij,ij->i", design, self._weights[rows.arms])
@@ -255,7 +255,7 @@ class Learner:
             weights[:arms, :width] = self._weights
             self._weights = weights
 
-    def _watch_trend(self, new: Rows) -> None:
+    def _watch_trend(self, new: TrainingRows) -> None:
         if not self._weights.any():
             return
         rates = expit(self._forecast(new, self._design(new)))

@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 
 LEVELS = 7
 """Level 0 is that of the first period, and needs no column."""
@@ -23,7 +23,7 @@ _MOST_AT_ONCE = 2.5
 _MOST_PERIODS = 1000
 
 
-class Periods(Struct):
+class LevelShifts(Struct):
     starts: list[int] = field(default_factory=lambda: [0])
     """The first ticket of each period."""
     levels: list[int] = field(default_factory=lambda: [0])
@@ -37,7 +37,7 @@ class Periods(Struct):
         levels: Indices = np.array(self.levels)[periods.clip(0)]
         return levels
 
-    def find_change(self, rows: Rows, rates: Floats, scale: float) -> int | None:
+    def find_change(self, rows: TrainingRows, rates: Floats, scale: float) -> int | None:
         """Takes new rows and their forecasts. Returns the ticket at which the rate has changed."""
         current = rows.tickets >= self.starts[-1]
         if not current.any():

@@ -10,7 +10,7 @@ from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.contextual.features import Codes
 
 
-class Rows(NamedTuple):
+class TrainingRows(NamedTuple):
     tickets: NDArray[np.int64]
     """Each decision's number, in the order in which they were made."""
     arms: Indices
@@ -23,12 +23,12 @@ class Rows(NamedTuple):
     codes: Codes
 
     @classmethod
-    def empty(cls) -> "Rows":
+    def empty(cls) -> "TrainingRows":
         whole, real = np.zeros(0, np.intp), np.zeros(0)
         return cls(whole, whole, whole, real, real, np.zeros((0, 0), np.float32))
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Rows"]) -> "Rows":
+    def concatenate(cls, parts: Sequence["TrainingRows"]) -> "TrainingRows":
         *columns, codes = zip(*parts, strict=True)
         return cls(*map(np.concatenate, columns), stacked(codes))  # type: ignore[call-arg]
 
@@ -36,10 +36,10 @@ class Rows(NamedTuple):
     def size(self) -> int:
         return len(self.tickets)
 
-    def take(self, which: Indices | Flags | slice) -> "Rows":
-        return Rows(*(column[which] for column in self))  # type: ignore[arg-type]
+    def take(self, which: Indices | Flags | slice) -> "TrainingRows":
+        return TrainingRows(*(column[which] for column in self))  # type: ignore[arg-type]
 
-    def netted(self) -> tuple["Rows", Indices]:
+    def netted(self) -> tuple["TrainingRows", Indices]:
         """A row for each decision whose rows do not cancel, in order, and its first place."""
         _, firsts, which = np.unique(self.tickets, return_index=True, return_inverse=True)
         trials, successes = (np.bincount(which, each) for each in (self.trials, self.successes))

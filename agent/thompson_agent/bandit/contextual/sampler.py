@@ -10,7 +10,7 @@ from thompson_agent.bandit import checks
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.learner import Learner
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.core.contexts import Context, as_context
@@ -176,12 +176,12 @@ class ContextualSampler(Generic[Arm]):
                 tickets, ones = np.arange(self._fitted_on, self._rewards) + 1, np.ones(len(codes))
                 rewards, positions = np.concatenate(shares), np.zeros_like(tickets)
                 self._learner.add(
-                    Rows(tickets, np.concatenate(arms), positions, ones, rewards, codes)
+                    TrainingRows(tickets, np.concatenate(arms), positions, ones, rewards, codes)
                 )
             self._fitted, self._fitted_on, self._unfitted = self._learner.fit(), self._rewards, []
         return self._fitted
 
-    def _beliefs(self, context: Given) -> choice.Beliefs:
+    def _beliefs(self, context: Given) -> choice.LogOdds:
         weights = self._weights()
         return weights.beliefs(weights.features.row(_contexts([context])[0]))
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from thompson_agent.bandit.arrays import Floats
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.core.grouping import groups
 
 FEW = 5
@@ -45,7 +45,7 @@ class Sums:
         np.multiply(self.parts, factor, out=larger.parts[:count, :, :columns])
         return larger
 
-    def add(self, rows: Rows, design: Floats, log_odds: Floats) -> None:
+    def add(self, rows: TrainingRows, design: Floats, log_odds: Floats) -> None:
         rates = expit(log_odds)
         expected = rows.trials * rates
         curvatures = expected * (1 - rates)

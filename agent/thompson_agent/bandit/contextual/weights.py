@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.bandit.contextual.choice import Beliefs
+from thompson_agent.bandit.contextual.choice import LogOdds
 from thompson_agent.bandit.contextual.features import BENDS, Category, Feature, FeatureMap
 
 FAMILY = "logistic"
@@ -60,9 +60,9 @@ class Weights:
         rounded = (each.astype(_HALF).astype(np.float64) for each in (means, deviations))
         return Weights(self.features, *rounded)
 
-    def beliefs(self, design: Floats) -> Beliefs:
+    def beliefs(self, design: Floats) -> LogOdds:
         """Each arm's log odds, for one row of a design or for several."""
-        return Beliefs(design.dot(self.means), (design * design).dot(self._variances))
+        return LogOdds(design.dot(self.means), (design * design).dot(self._variances))
 
 
 def _is_sound(feature: Feature, width: int) -> bool:

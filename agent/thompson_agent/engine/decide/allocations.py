@@ -7,7 +7,7 @@ import orjson
 
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core import limits
-from thompson_agent.core.events import Allocation
+from thompson_agent.core.events import AllocationEvent
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.audit import AllocationAudit
 from thompson_agent.engine.decide.cache import AnyPolicy, PolicyCache
@@ -114,9 +114,9 @@ class Allocations:
 
     def _next_allocation(
         self, segment: int, probabilities: dict[str, float], now: int
-    ) -> Allocation:
+    ) -> AllocationEvent:
         self.version += 1
-        return Allocation(
+        return AllocationEvent(
             type="allocation",
             experiment=self._name,
             segment=self._segments.names[segment],

@@ -7,7 +7,7 @@ from thompson_agent.engine.decide.policy import Policy, Rules
 from thompson_agent.engine.join.joiner import Joiner
 from thompson_agent.engine.join.presumption import Presumption
 from thompson_agent.models.contextual import ContextualModel
-from thompson_agent.models.protocol import Exposure, Posterior, RewardModel
+from thompson_agent.models.protocol import Exposure, JointPosterior, RewardModel
 
 
 class Beliefs:
@@ -36,7 +36,7 @@ class Beliefs:
     def exposure(self) -> Exposure:
         return self._joiner.weights.exposure(self._joiner.parts)
 
-    def posterior(self, segment: int) -> Posterior:
+    def posterior(self, segment: int) -> JointPosterior:
         parts = self._joiner.parts
         priors = parts.catalogue.priors(parts.settings.prior)
         return self._model.posterior(segment, self.exposure(), priors)

@@ -10,7 +10,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.subsets import CdfTable, with_floor
-from thompson_agent.models.protocol import Posterior
+from thompson_agent.models.protocol import JointPosterior
 
 
 class Rules(NamedTuple):
@@ -47,7 +47,7 @@ class Shares(NamedTuple):
 class Policy:
     """Its draws and its probabilities always agree. `allowed` is [request, active arm]."""
 
-    def __init__(self, posterior: Posterior, active: Indices, rules: Rules) -> None:
+    def __init__(self, posterior: JointPosterior, active: Indices, rules: Rules) -> None:
         self.active, self.rules, self._posterior = active, rules, posterior
         self._believed = posterior.among(active)
         self._drawn = self._believed if rules.spread == 1 else posterior.among(active, rules.spread)

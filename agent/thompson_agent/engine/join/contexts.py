@@ -7,7 +7,7 @@ from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context, with_segment
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.run import Run
-from thompson_agent.models.protocol import ContextLearner, Learner
+from thompson_agent.models.protocol import ContextLearner, ObservationSink
 
 
 def contexts_of(events: EventBatch) -> list[Context]:
@@ -29,7 +29,7 @@ def admit_contexts(learner: ContextLearner, run: Run, arms: int) -> None:
         run.refuse_one(int(at[index]), Reason.LIMIT, why)
 
 
-def kept_columns(model: Learner, impressions: EventBatch) -> dict[str, Array]:
+def kept_columns(model: ObservationSink, impressions: EventBatch) -> dict[str, Array]:
     """The model's `columns`. Those of a model without contexts are fields of the events."""
     if (learner := model.contexts) is None:
         return {name: impressions.column(name) for name in model.columns}

@@ -10,7 +10,7 @@ import numpy as np
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.sizes import POWERS
 from thompson_agent.bandit.timeline import cut_periods
-from thompson_agent.bandit.trend import Cells, compared_share, fit_factors
+from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.core.grouping import distinct, sums_by
 from thompson_agent.engine.join.chunks import CHUNKS_PER_WINDOW
 from thompson_agent.engine.join.maturity import Maturity, arrived_shares, learns_by_age, mature
@@ -25,7 +25,7 @@ _WINDOWS = 8
 """In a period of this many windows, few clicks belong to the period before."""
 
 
-class Weights(NamedTuple):
+class CurrentWeights(NamedTuple):
     exposure: Exposure
     maturity: Maturity
     positions: Floats
@@ -36,7 +36,7 @@ class PullWeights:
     def __init__(self) -> None:
         self._watermark = 0
         self._aged_at = 0
-        self._cached: tuple[object, Weights] | None = None
+        self._cached: tuple[object, CurrentWeights] | None = None
 
     def advance(self, parts: Parts, watermark: int) -> bool:
         """Returns whether open decisions have aged enough to move the posteriors."""
@@ -71,7 +71,7 @@ class PullWeights:
         is_current = cached.table is parts.outcomes.periods.read()
         return cached if is_current else mature(parts, self._watermark)
 
-    def weights(self, parts: Parts) -> Weights:
+    def weights(self, parts: Parts) -> CurrentWeights:
         outcomes = parts.outcomes
         key = outcomes.version, outcomes.counts.shape, outcomes.decay.scale
         if self._cached is None or self._cached[0] != key:
@@ -84,7 +84,7 @@ def _weighs_pulls(parts: Parts) -> bool:
     return settings.compares_in_periods or bool(settings.position_weights) or learns_by_age(parts)
 
 
-def _weigh(parts: Parts, watermark: int) -> Weights:
+def _weigh(parts: Parts, watermark: int) -> CurrentWeights:
     settings, decay, shape = parts.settings, parts.outcomes.decay, parts.outcomes.counts.shape
     maturity = mature(parts, watermark)
     table, trials, successes, silent, _ = maturity
@@ -115,7 +115,7 @@ def _weigh(parts: Parts, watermark: int) -> Weights:
         plain, weighted = _by_arm(table, trials, shape), _by_arm(table, trials * weights, shape)
         mean = np.divide(weighted, plain, out=np.ones(shape), where=plain > 0)
         exposure = exposure._replace(weight=mean)
-    return Weights(exposure, maturity, positions)
+    return CurrentWeights(exposure, maturity, positions)
 
 
 def _shortest_period(parts: Parts, table: PeriodTable) -> int:
@@ -139,12 +139,12 @@ def _sizes(table: PeriodTable, period: Indices, orders: Floats, shape: tuple[int
 
 def _cells(
     table: PeriodTable, period: Indices, position: Indices, trials: Floats, successes: Floats
-) -> Cells:
+) -> PeriodCounts:
     """Sums the table's cells within each period, which leaves far fewer to fit."""
     keys, cell = distinct(period << 40 | table.key & ~0xFF | position)
     pairs = keys >> 8 & 0xFFFF_FFFF
     sums = sums_by(cell, trials), sums_by(cell, successes)
-    return Cells(keys >> 40, keys & 0xFF, pairs & 0xFFFF, distinct(pairs)[1], *sums)
+    return PeriodCounts(keys >> 40, keys & 0xFF, pairs & 0xFFFF, distinct(pairs)[1], *sums)
 
 
 def _by_arm(table: PeriodTable, amounts: Floats, shape: tuple[int, int]) -> Floats:

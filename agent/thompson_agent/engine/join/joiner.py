@@ -38,7 +38,7 @@ from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.repeats import SeenIds
 from thompson_agent.engine.run import Fate, Run, Step, Times
 from thompson_agent.engine.segments import Segments
-from thompson_agent.models.protocol import Learner
+from thompson_agent.models.protocol import ObservationSink
 from thompson_agent.snapshots.cells import Journal
 
 
@@ -64,7 +64,7 @@ class Joiner:
         *,
         catalogue: Catalogue,
         seen: SeenIds,
-        model: Learner,
+        model: ObservationSink,
         rng: np.random.Generator,
         token: Callable[[], str],
     ) -> None:

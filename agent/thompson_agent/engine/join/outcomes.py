@@ -34,7 +34,7 @@ from thompson_agent.engine.join.period_table import (
 )
 from thompson_agent.engine.join.periods import Amounts, Periods, Place
 from thompson_agent.engine.join.store import ANSWERED, PRESUMED, REPEAT_VIEW, SUCCESS, DecisionStore
-from thompson_agent.models.protocol import Learner, Observations
+from thompson_agent.models.protocol import Observations, ObservationSink
 from thompson_agent.snapshots.cells import Journal
 
 
@@ -45,7 +45,7 @@ class Outcomes:
         settings: ExperimentSettings,
         cells: Mapping[str, bytes],
         marks: Mapping[str, Any],
-        model: Learner,
+        model: ObservationSink,
     ) -> None:
         self._name, self._model = name, model
         self.counts = ArmTable(["pulls", "successes", "failures"], cells.get("counts", b""))

@@ -16,7 +16,7 @@ from thompson_agent.engine.join.store import DecisionStore
 from thompson_agent.engine.join.unit_log import UnitLog
 from thompson_agent.engine.run import Run
 from thompson_agent.engine.segments import Segments
-from thompson_agent.models.protocol import Learner
+from thompson_agent.models.protocol import ObservationSink
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Parts:
     settings: ExperimentSettings
     catalogue: Catalogue
     segments: Segments
-    model: Learner
+    model: ObservationSink
     own: OwnDecisions
     impressions: Impressions
     unit_log: UnitLog

@@ -8,7 +8,7 @@ import numpy as np
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.learner import Learner
-from thompson_agent.bandit.contextual.rows import Rows
+from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
 from thompson_agent.core.contexts import Context, with_segment
 from thompson_agent.core.errors import InputError
@@ -49,7 +49,9 @@ def held_out(pulls: list[Pull], rewards: Floats, features: Mapping[str, Context]
             np.array([pulls[at].position for at in some]),
         )
         codes = learner.encode(given)
-        learner.add(Rows(tickets, arms[some], positions, np.ones(len(some)), rewards[some], codes))
+        learner.add(
+            TrainingRows(tickets, arms[some], positions, np.ones(len(some)), rewards[some], codes)
+        )
         if learner.is_behind:
             learner.fit()
     fitted, shares = learner.fit(), []

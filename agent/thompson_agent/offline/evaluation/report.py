@@ -19,7 +19,7 @@ WEIGHT_TOLERANCE = 0.2
 
 
 @dataclass(frozen=True)
-class Verdict:
+class PolicyEstimate:
     """What one policy would have earned for each decision."""
 
     policy: str
@@ -42,7 +42,7 @@ class Report:
     left_out: dict[str, int]
     logged: Estimate | None
     """What the logged decisions did earn. None if no decision counts."""
-    policies: list[Verdict]
+    policies: list[PolicyEstimate]
 
 
 def evaluate(
@@ -67,9 +67,9 @@ def evaluate(
         value, lower, upper = (low + share * (high - low) for share in estimate[:3])
         return Estimate(value, lower, upper, estimate.size)
 
-    def judged(name: str, weights: Floats, rewards: Floats = rewards) -> Verdict:
+    def judged(name: str, weights: Floats, rewards: Floats = rewards) -> PolicyEstimate:
         rng = np.random.default_rng(seed)
-        return Verdict(
+        return PolicyEstimate(
             name,
             scaled(estimators.ips(rewards, weights, confidence)),
             scaled(estimators.snips(rewards, weights, confidence)),
@@ -78,7 +78,7 @@ def evaluate(
             list(_warnings(rewards, weights)),
         )
 
-    def learned() -> Verdict:
+    def learned() -> PolicyEstimate:
         later, weights = held_out(pulls, rewards, features or {})
         verdict = judged(LEARNED, weights, rewards[later])
         logged = scaled(estimators.plain_mean(rewards[later], confidence))

@@ -14,7 +14,7 @@ from thompson_agent.kafka.reading import read_between
 from thompson_agent.offline.evaluation.collector import LogCollector
 from thompson_agent.offline.progress import share_read
 from thompson_agent.offline.readers.inputs import find_inputs
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 
 Progress = Callable[[float, float | None], object]
 """Is told how much has been read, and of how much if that is known."""
@@ -23,7 +23,7 @@ _REPORT_EVERY = 5000
 
 
 def read_file(
-    collector: LogCollector, path: str, reader: Reader, topic: str, progress: Progress
+    collector: LogCollector, path: str, reader: FileReader, topic: str, progress: Progress
 ) -> None:
     """Reads a file, a folder, or standard input for `-`, as if its records were on `topic`."""
     inputs = find_inputs(path)

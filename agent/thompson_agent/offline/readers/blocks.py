@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from thompson_agent.core.refusals import Refusal
 
 
-class Fault(NamedTuple):
+class BadLine(NamedTuple):
     """A line that is refused before it reaches the codec."""
 
     line: int
@@ -22,7 +22,7 @@ class Lines:
 
     numbers: list[int] = field(default_factory=list)
     values: list[bytes] = field(default_factory=list)
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[BadLine] = field(default_factory=list)
 
     def add(self, number: int, value: bytes) -> None:
         self.numbers.append(number)
@@ -38,12 +38,12 @@ class Lines:
 
 
 @dataclass
-class Rows:
+class TableRows:
     """Rows of a table, as one list for each column."""
 
     numbers: list[int]
     columns: list[list[Any]]
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[BadLine] = field(default_factory=list)
 
     def drop(self, rows: Collection[int]) -> None:
         if rows:
@@ -57,6 +57,6 @@ class Table(NamedTuple):
     """A column whose heading is "" is ignored."""
     is_text: Sequence[bool]
     """For each column, whether it holds only text, with "" for an empty cell."""
-    blocks: Iterator[Rows]
+    blocks: Iterator[TableRows]
     delimiter: str | None = None
     """Of a CSV file."""

@@ -50,7 +50,7 @@ _JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
 _EXACT_FLOATS = 2**53
 
 
-class Cells:
+class CellReader:
     """Reads the text columns of one file. An absent value is None."""
 
     def __init__(self, delimiter: str | None, known_names: Collection[str]) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator
 from thompson_agent.core import limits
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import Reason, Refusal
-from thompson_agent.offline.readers.blocks import Fault, Rows, Table
+from thompson_agent.offline.readers.blocks import BadLine, Table, TableRows
 from thompson_agent.offline.readers.headings import letters
 
 SAMPLE_LINES = 50
@@ -54,11 +54,11 @@ class CsvFile:
     def table(self) -> Table:
         return Table(self._headings, [True] * len(self._headings), self._rows(), self._delimiter)
 
-    def _rows(self) -> Iterator[Rows]:
+    def _rows(self) -> Iterator[TableRows]:
         for numbers, cells in self._parsed():
             faults = self._pad(numbers, cells)
             columns = [list(map(str.strip, column)) for column in zip(*cells, strict=True)]
-            rows = Rows(numbers, columns or [[] for _ in self._headings], faults)
+            rows = TableRows(numbers, columns or [[] for _ in self._headings], faults)
             if numbers:
                 rows.drop({*_blank(rows), *self._repeated_headers(rows), *self._totals(rows)})
             yield rows
@@ -83,7 +83,7 @@ class CsvFile:
         if unfinished:
             raise InputError(f"{self._name}, line {before + 1}: a quotation mark is never closed")
 
-    def _pad(self, numbers: list[int], rows: list[list[str]]) -> list[Fault]:
+    def _pad(self, numbers: list[int], rows: list[list[str]]) -> list[BadLine]:
         """Gives each row the header's width. One with too many cells is emptied, and refused."""
         width, faults = len(self._headings), []
         if set(map(len, rows)) == {width}:
@@ -95,7 +95,7 @@ class CsvFile:
                     f"a cell that holds {self._delimiter!r} needs quotation marks"
                 )
                 raw = self._delimiter.join(cells).encode()
-                faults.append(Fault(number, raw, Refusal(Reason.UNREADABLE, message)))
+                faults.append(BadLine(number, raw, Refusal(Reason.UNREADABLE, message)))
                 cells.clear()
             elif cells == ["\x1a"]:
                 # DOS marks the end of a file so.
@@ -103,7 +103,7 @@ class CsvFile:
             cells[:] = cells[:width] + [""] * (width - len(cells))
         return faults
 
-    def _repeated_headers(self, rows: Rows) -> list[int]:
+    def _repeated_headers(self, rows: TableRows) -> list[int]:
         """Files that were joined end to end repeat their header."""
         last, cells = self._headings[-1].strip().lower(), rows.columns[-1]
         if len(rows.columns) == 1:
@@ -117,7 +117,7 @@ class CsvFile:
             if cell.lower() == last and [letters(each[row]) for each in rows.columns] == header
         ]
 
-    def _totals(self, rows: Rows) -> Iterator[int]:
+    def _totals(self, rows: TableRows) -> Iterator[int]:
         """Rows whose first cell says that they sum up others. A name would come more than once."""
         for index, column in enumerate(rows.columns[:_LABEL_COLUMNS]):
             if index and all(rows.columns[index - 1]):
@@ -140,7 +140,7 @@ def totals_notice(name: str, line: int) -> str:
     return f"{name}, line {line} sums up other rows, and is skipped."
 
 
-def _blank(rows: Rows) -> list[int]:
+def _blank(rows: TableRows) -> list[int]:
     if any(map(all, rows.columns)):
         return []
     return [row for row, cells in enumerate(zip(*rows.columns, strict=True)) if not any(cells)]

@@ -8,7 +8,7 @@ from thompson_agent.core.errors import InputError
 from thompson_agent.offline.layout import EVENT_FIELDS, Layout
 from thompson_agent.offline.readers.cells import Holds
 from thompson_agent.offline.readers.headings import column_key
-from thompson_agent.offline.readers.reader import Reader
+from thompson_agent.offline.readers.reader import FileReader
 
 _FIELDS = {
     Holds.NAMES: ("type", "experiment", "arm", "segment", "action"),
@@ -32,7 +32,7 @@ def event_reader(
     encoding: str | None = None,
     names: Iterable[str] = (),
     number_columns: Iterable[str] = (),
-) -> Reader:
+) -> FileReader:
     """Reads files as if their records were on `topic`.
 
     `names` are those of experiments, arms and segments that the config does not know.
@@ -51,7 +51,7 @@ def event_reader(
         wanted |= {path: _holds(name) for name, path in mapping.fields.items()}
     wanted.pop("", None)
     check = (lambda *_: None) if mappings else _check_columns
-    return Reader(wanted, notify, check, layout, known, encoding)
+    return FileReader(wanted, notify, check, layout, known, encoding)
 
 
 def _holds(field: str) -> Holds:

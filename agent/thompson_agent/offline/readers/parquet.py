@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from thompson_agent.core.errors import InputError
-from thompson_agent.offline.readers.blocks import Rows, Table
+from thompson_agent.offline.readers.blocks import Table, TableRows
 from thompson_agent.offline.readers.inputs import Input
 
 try:
@@ -37,14 +37,14 @@ class ParquetFile:
         names = [field.name for field in fields]
         return Table(names, [_is_text(field.type) for field in fields], self._rows(names))
 
-    def _rows(self, names: list[str]) -> Iterator[Rows]:
+    def _rows(self, names: list[str]) -> Iterator[TableRows]:
         before = 0
         with self._reading():
             for batch in self._file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
                 numbers = list(range(before + 1, before + len(batch) + 1))
                 before += len(batch)
                 self._source.advance_to(before / self._file.metadata.num_rows)
-                yield Rows(numbers, [_values(batch.column(name)) for name in names])
+                yield TableRows(numbers, [_values(batch.column(name)) for name in names])
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -16,8 +16,8 @@ from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import Refusal
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.readers.avro import read_avro
-from thompson_agent.offline.readers.blocks import Fault, Lines, Rows, Table
-from thompson_agent.offline.readers.cells import Cells, Holds
+from thompson_agent.offline.readers.blocks import BadLine, Lines, Table, TableRows
+from thompson_agent.offline.readers.cells import CellReader, Holds
 from thompson_agent.offline.readers.compression import unpacked
 from thompson_agent.offline.readers.csv_tables import DELIMITERS, SAMPLE_LINES, CsvFile
 from thompson_agent.offline.readers.headings import find_columns, letters, possible_columns
@@ -39,7 +39,7 @@ _OTHER_FORMATS = {
 
 
 @dataclass(frozen=True)
-class Reader:
+class FileReader:
     wanted: Mapping[str, Holds]
     """The columns or paths that the caller will look at, and what each holds."""
     notify: Callable[[str], None]
@@ -133,7 +133,7 @@ class Reader:
 
     def _records(self, blocks: Iterator[Lines], source: Input) -> Iterator[Lines]:
         """JSON with the layout applied, and the fields that its folders stand for."""
-        cells, added = Cells(None, self.known_names), {}
+        cells, added = CellReader(None, self.known_names), {}
         for key, text in self.partitions(source).items():
             name = self._columns[find_columns(key, self._columns)[0]]
             added[name] = cells.read(name, self.wanted.get(name, Holds.OTHER), [text], {})[0]
@@ -145,7 +145,7 @@ class Reader:
             for number, value in zip(lines.numbers, lines.values, strict=True):
                 for raw, part in messages.split(value, self.layout.reads):
                     if isinstance(part, Refusal):
-                        changed.faults.append(Fault(number, raw, part))
+                        changed.faults.append(BadLine(number, raw, part))
                     else:
                         changed.add(number, messages.encode(self.layout.apply(added | part)))
             yield changed
@@ -160,9 +160,9 @@ def _seems_csv(sample: list[str], name: str) -> bool:
 
 
 def _with_constants(table: Table, constants: dict[str, str]) -> Table:
-    def widened(rows: Rows) -> Rows:
+    def widened(rows: TableRows) -> TableRows:
         added = [[text] * len(rows.numbers) for text in constants.values()]
-        return Rows(rows.numbers, rows.columns + added, rows.faults)
+        return TableRows(rows.numbers, rows.columns + added, rows.faults)
 
     return table._replace(
         headings=[*table.headings, *constants],

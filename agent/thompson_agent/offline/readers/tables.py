@@ -10,8 +10,8 @@ from thompson_agent.codec.paths import ABSENT, find
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import Refusal, suggestion
 from thompson_agent.offline.layout import Layout
-from thompson_agent.offline.readers.blocks import Fault, Lines, Rows, Table
-from thompson_agent.offline.readers.cells import Cells, Holds
+from thompson_agent.offline.readers.blocks import BadLine, Lines, Table, TableRows
+from thompson_agent.offline.readers.cells import CellReader, Holds
 from thompson_agent.offline.readers.headings import column_key, find_columns, possible_columns
 
 _SPREADSHEET_DATE = re.compile(r"[345]\d{4}(\.\d+)?|20\d\d[01]\d[0-3]\d(\d{6})?")
@@ -43,7 +43,7 @@ class TableReader:
         known_names: Collection[str],
     ) -> None:
         self._table, self._name, self._layout = table, name, layout
-        self._cells = Cells(table.delimiter, known_names)
+        self._cells = CellReader(table.delimiter, known_names)
         self._origins = self._find_origins(wanted, layout)
         self.keys = list(self._origins | layout.values)
         fields = [(f"field{index}", Any, None) for index in range(len(self.keys))]
@@ -68,7 +68,7 @@ class TableReader:
                 columns[key] = self._filled(key, columns, len(rows.numbers))
             values = list(map(_ENCODER.encode, map(self._record, *columns.values())))
             faults = [self._fault(rows, row, why) for row, why in refused.items()]
-            rows = Rows(rows.numbers, [values], rows.faults + faults)
+            rows = TableRows(rows.numbers, [values], rows.faults + faults)
             rows.drop(refused)
             yield Lines(rows.numbers, rows.columns[0], rows.faults)
 
@@ -111,7 +111,7 @@ class TableReader:
             raise InputError(f"{self._name} has two columns named {column_key(name)!r}")
         return found[0] if found else None
 
-    def _values(self, key: str, rows: Rows, refused: dict[int, Refusal]) -> list[Any]:
+    def _values(self, key: str, rows: TableRows, refused: dict[int, Refusal]) -> list[Any]:
         origin = self._origins[key]
         if isinstance(origin, _Nested):
             parts = zip(*(rows.columns[each] for each in origin.columns.values()), strict=True)
@@ -134,10 +134,10 @@ class TableReader:
             self._layout.filling(key, kind) if value is None else value for value, kind in pairs
         ]
 
-    def _fault(self, rows: Rows, row: int, refusal: Refusal) -> Fault:
+    def _fault(self, rows: TableRows, row: int, refusal: Refusal) -> BadLine:
         """The row is not kept as JSON, or a retry of its dead letter would let it through."""
         raw = (self._table.delimiter or ",").join(str(column[row]) for column in rows.columns)
-        return Fault(rows.numbers[row], raw.encode(), refusal)
+        return BadLine(rows.numbers[row], raw.encode(), refusal)
 
     def _check_dates(self, columns: dict[str, list[Any]], line: int) -> None:
         """Stops at once where every row would be refused, or be put in 1970."""

@@ -74,7 +74,7 @@ class Successes(NamedTuple):
     """When its reward happens, in steps."""
 
 
-class Player(Protocol):
+class TrafficPlayer(Protocol):
     def choose(self, step: int, delivered: Successes) -> Indices:
         """The arm of each pull of this step. A slate's pulls follow one another, in order."""
 
@@ -148,7 +148,10 @@ class EnginePlayer:
 
 
 def play(
-    traffic: Traffic, player: Player, seed: int, look: Callable[[int], None] = lambda step: None
+    traffic: Traffic,
+    player: TrafficPlayer,
+    seed: int,
+    look: Callable[[int], None] = lambda step: None,
 ) -> Floats:
     """Returns the regret of each step, in successes lost. `look` is called after each step."""
     means, seen = np.array(traffic.means), np.array(traffic.positions or (1.0,))

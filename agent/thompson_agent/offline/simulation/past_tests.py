@@ -20,7 +20,7 @@ Prior = tuple[float, float]
 _DECISIONS_AT_ONCE = 500_000
 
 
-class Result(NamedTuple):
+class PolicyResult(NamedTuple):
     """What one policy wins over all the tests."""
 
     policy: str
@@ -42,7 +42,7 @@ def compare(
     prior: Prior = (1.0, 1.0),
     seed: int = 0,
     on_progress: Callable[[float], object] = lambda share: None,
-) -> list[Result]:
+) -> list[PolicyResult]:
     """Plays each test once with as many visitors as it had.
 
     `on_progress` is given the share of the work that has been done since its last call.
@@ -59,7 +59,7 @@ def compare(
     best = [max(arm.rate for arm in test) * visitors(test) for test in tests]
     won["Always the best arm"] = np.array(best)
     return [
-        Result(
+        PolicyResult(
             policy,
             float(clicks.sum()),
             float((clicks.sum() - observed.sum()) / max(observed.sum(), 1)),

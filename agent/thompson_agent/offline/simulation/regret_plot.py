@@ -9,7 +9,7 @@ import numpy as np
 from thompson_agent.bandit.regret import lai_robbins
 from thompson_agent.core.errors import AgentError, InputError
 from thompson_agent.offline.simulation.players import TITLES
-from thompson_agent.offline.simulation.runs import Outcome
+from thompson_agent.offline.simulation.runs import RegretCurves
 from thompson_agent.offline.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def new_figure(width: float = 7.5, height: float = 4.5) -> "Figure":
     return Figure(figsize=(width, height), dpi=100, layout="constrained")
 
 
-def draw_regret(axes: "Axes", scenario: Scenario, outcomes: Mapping[str, Outcome]) -> None:
+def draw_regret(axes: "Axes", scenario: Scenario, outcomes: Mapping[str, RegretCurves]) -> None:
     """Each policy's mean regret with its 95% band, and the Lai–Robbins line where it applies."""
     for policy, outcome in outcomes.items():
         mean, margin, colour = outcome.mean, outcome.margin, _COLOURS[policy]

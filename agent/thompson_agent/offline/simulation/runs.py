@@ -23,7 +23,7 @@ def margin(values: Floats) -> Floats:
     return half_width
 
 
-class Outcome(NamedTuple):
+class RegretCurves(NamedTuple):
     steps: Indices
     """Rising, and about evenly spread in log T."""
     regret: Floats
@@ -60,7 +60,7 @@ def simulate(
     prior: tuple[float, float] = (1.0, 1.0),
     half_life: float | None = None,
     on_progress: Callable[[int], object] = lambda step: None,
-) -> Outcome:
+) -> RegretCurves:
     """With the same seed, every policy meets the same arms and the same changes to them."""
     of_world, of_player, of_rewards = np.random.default_rng(seed).spawn(3)
     world, shape = World(scenario, runs, of_world), (runs, scenario.arms)
@@ -78,7 +78,7 @@ def simulate(
         if isinstance(player, Thompson) and step in watched:
             probabilities = np.array(list(map(probability_best, player.alpha, player.beta)))
             on_best[step] = (probabilities * (world.gaps == 0)).sum(axis=1)
-    return Outcome(steps, np.array(regret), on_best)
+    return RegretCurves(steps, np.array(regret), on_best)
 
 
 def _play(

@@ -27,7 +27,7 @@ _SHAPES: dict[str, Callable[[Floats], Floats]] = {
 """Each turns uniform numbers into delays whose mean is 1."""
 
 
-class Delays(NamedTuple):
+class DelayDistribution(NamedTuple):
     shape: str
     hours: tuple[float, ...]
     """The mean delay of all arms, or of each."""
@@ -37,7 +37,7 @@ class Delays(NamedTuple):
         return _SHAPES[self.shape](luck) * means
 
 
-class Result(NamedTuple):
+class TrendResult(NamedTuple):
     trend: str
     regret: float
     margin: float
@@ -62,12 +62,14 @@ def parse_trend(text: str) -> tuple[float, ...]:
     return tuple(hours)
 
 
-def parse_delays(text: str) -> Delays:
+def parse_delays(text: str) -> DelayDistribution:
     """From `exponential:12h`, or `exponential:12h,2d` with a mean for each arm."""
     shape, _, means = text.partition(":")
     if shape not in _SHAPES or not means:
         raise ValueError(f"write one of {', '.join(_SHAPES)} and a mean, as in exponential:12h")
-    return Delays(shape, tuple(parse_duration(mean.strip()) / HOUR for mean in means.split(",")))
+    return DelayDistribution(
+        shape, tuple(parse_duration(mean.strip()) / HOUR for mean in means.split(","))
+    )
 
 
 def even_split_regret(traffic: Traffic) -> float:
@@ -83,12 +85,14 @@ def play_runs(
     seed: int,
     prior: tuple[float, float],
     on_step: Callable[[], object] = lambda: None,
-) -> Result:
+) -> TrendResult:
     """With the same seed, both values of `trend` meet the same visitors."""
     seeds = np.random.default_rng(seed).integers(2**31, size=runs).tolist()
     outcomes = [_play_run(traffic, each, on_step, trend=trend, prior=prior) for each in seeds]
     regrets, right, wrong = np.array(outcomes).T
-    return Result(trend, *map(float, (regrets.mean(), margin(regrets), right.mean(), wrong.mean())))
+    return TrendResult(
+        trend, *map(float, (regrets.mean(), margin(regrets), right.mean(), wrong.mean()))
+    )
 
 
 def _play_run(

@@ -102,15 +102,15 @@ def committed(
 
 
 @dataclass(slots=True)
-class Decoded:
+class RecordColumns:
     """Records as columns, with what it takes to read their keys and headers later."""
 
     messages: Messages
     data: bytes
     keys_at: Positions
 
-    def __getitem__(self, part: slice) -> "Decoded":
-        return Decoded(self.messages[part], self.data, self.keys_at[part])
+    def __getitem__(self, part: slice) -> "RecordColumns":
+        return RecordColumns(self.messages[part], self.data, self.keys_at[part])
 
     def records(self) -> list[Record]:
         places = zip(self.messages.sources(), self.keys_at.tolist(), strict=True)
@@ -119,7 +119,7 @@ class Decoded:
 
 def decode(
     topic: str, partitions: Sequence[int], batches: Sequence[RecordBatch], bodies: Sequence[bytes]
-) -> Decoded:
+) -> RecordColumns:
     """The records of these batches, each of which has its partition and its decompressed body.
 
     Python only steps from each record to the next, and cuts out the values. Numpy reads the rest.
@@ -151,7 +151,7 @@ def decode(
         base_offsets.repeat(sizes) + offset_deltas,
         timestamps.repeat(sizes) + delays,
     )
-    return Decoded(messages, data, keys_at)
+    return RecordColumns(messages, data, keys_at)
 
 
 class RecordEncoder:

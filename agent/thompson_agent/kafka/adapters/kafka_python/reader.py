@@ -18,7 +18,7 @@ from thompson_agent.core.batch import Messages
 from thompson_agent.kafka.adapters import faults, polled, tuning
 from thompson_agent.kafka.adapters.contract import OutOfRange, Partition, Record
 from thompson_agent.kafka.adapters.kafka_python import batches
-from thompson_agent.kafka.adapters.kafka_python.batches import Decoded, RecordBatch
+from thompson_agent.kafka.adapters.kafka_python.batches import RecordBatch, RecordColumns
 from thompson_agent.kafka.adapters.kafka_python.internals import BatchFetcher
 from thompson_agent.kafka.adapters.kafka_python.link import Link
 from thompson_agent.kafka.adapters.throttle import Throttle
@@ -44,7 +44,7 @@ class KafkaPythonReader:
         self._backlogs: deque[tuple[Partition, deque[RecordBatch]]] = deque()
         """Batches that have been fetched and not yet decoded."""
         self._decoded_to: dict[Partition, int] = {}
-        self._decoded: deque[Decoded] = deque()
+        self._decoded: deque[RecordColumns] = deque()
         """Records that have been decoded and not yet returned."""
         self._doing = "read"
         self._asked_at = 0.0
@@ -75,7 +75,7 @@ class KafkaPythonReader:
     def close(self) -> None:
         self._link.shut()
 
-    def _poll(self, timeout: float, limit: int) -> list[Decoded]:
+    def _poll(self, timeout: float, limit: int) -> list[RecordColumns]:
         if not self._decoded and not self._backlogs:
             self._fetch(timeout)
         self._decode(limit - sum(len(each.messages) for each in self._decoded))
