@@ -1,4 +1,4 @@
-"""The traffic that a new arm takes, and what the guard rails cost: docs/catalogues.md."""
+"""The traffic that a new arm takes, and what the guard rails cost: docs/evidence.md."""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal

@@ -1,4 +1,4 @@
-"""Regret under late, click-only feedback, and the learned delay: docs/delayed-feedback.md."""
+"""Regret under late, click-only feedback, and the learned delay: docs/evidence.md."""
 
 from collections import defaultdict
 from collections.abc import Callable

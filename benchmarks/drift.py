@@ -1,4 +1,4 @@
-"""Recovery after the best arm changes, with and without `half_life`: docs/catalogues.md."""
+"""Recovery after the best arm changes, with and without `half_life`: docs/evidence.md."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Reproduces docs/simulation.md: prints its tables as Markdown, and draws its plots."""
+"""Reproduces the papers in docs/evidence.md: prints the tables, and draws the plots."""
 
 from collections.abc import Iterable
 from pathlib import Path

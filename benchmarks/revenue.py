@@ -1,4 +1,4 @@
-"""Regret in money under `model = "value"`, beside Algorithm 2 on a range: docs/revenue.md."""
+"""Regret in money under `model = "value"`, beside Algorithm 2 on a range: docs/evidence.md."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Segments against one shared posterior and fully separate ones: docs/catalogues.md."""
+"""Segments against one shared posterior and fully separate ones: docs/evidence.md."""
 
 from dataclasses import dataclass
 

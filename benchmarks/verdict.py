@@ -1,4 +1,4 @@
-"""False winners, time to a true one, and the gain, under daily looks: docs/verdict.md."""
+"""False winners, time to a true one, and the gain, under daily looks: docs/evidence.md."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Regret under trends, batches, stalls, slow arms and position bias: docs/unsteady-traffic.md."""
+"""Regret under trends, batches, stalls, slow arms and position bias: docs/evidence.md."""
 
 from dataclasses import replace
 from functools import cache

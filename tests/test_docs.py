@@ -13,7 +13,7 @@ from thompson_agent.client import Client
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def block(language):
@@ -56,4 +56,12 @@ def test_links(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-    assert page == README or f"(docs/{page.name})" in README.read_text()
+    assert page == README or f"({page.relative_to(ROOT)})" in README.read_text()
+
+
+def test_the_source_names_only_pages_that_exist():
+    folders = ("agent", "benchmarks", "deploy", "schemas", "tests")
+    kinds = ("*.py", "*.toml", "*.yml", "*.yaml")
+    sources = [path for name in folders for kind in kinds for path in (ROOT / name).rglob(kind)]
+    named = {page for path in sources for page in re.findall(r"docs/[\w-]+\.md", path.read_text())}
+    assert named and not {page for page in named if not (ROOT / page).exists()}

@@ -19,9 +19,9 @@ class ExperimentSettings(Section):
     decide: Literal["on_reward", "on_request"] = "on_reward"
     """`on_reward` also publishes a decision for each reward; `on_request` only answers requests."""
     in_flight: int = Field(default=1, ge=1, le=limits.COUNT)
-    """Decisions that `on_reward` keeps open."""
+    """How many decisions `on_reward` keeps open at a time."""
     feedback: Literal["explicit", "implicit"] = "explicit"
-    """With `implicit`, silence for a whole window is a reward of 0."""
+    """`explicit` needs a reward for each outcome. Under `implicit`, a silent window is a 0."""
     window: Duration = Field(default="10m")  # type: ignore[assignment]
     """How long a decision waits for its reward, and a reward for its decision."""
     grace: Duration | None = None
@@ -29,9 +29,9 @@ class ExperimentSettings(Section):
     wait_for_window: bool = False
     """With implicit feedback, learn from a decision only once its window has closed."""
     combine: Literal["first", "max", "sum"] = "first"
-    """What several rewards for one decision amount to. A sum is held to `reward_range` last."""
+    """Whether a decision with several rewards earns the `first`, the `max` or their `sum`."""
     trial: Literal["decision", "unit"] = "decision"
-    """With `unit`, one unit's views of one arm within a window are one pull and one trial."""
+    """A trial is each `decision`, or all of a `unit`'s views of one arm within a window."""
     repeat_window: Duration = Field(default="24h")  # type: ignore[assignment]
     """How long an `event_id` or `request_id` is remembered, so that a repeat is dropped."""
     model: Literal["bernoulli", "value", "contextual"] = "bernoulli"
@@ -52,11 +52,12 @@ class ExperimentSettings(Section):
     half_life: Duration | None = None
     """The age, in event time, at which an observation counts half."""
     trend: Literal["shared", "none"] | None = None
-    """`shared` compares arms within periods and positions. If unset, only `on_request` does."""
+    """`shared` compares arms within periods and positions, and `none` by plain counts. If unset,
+    it is `shared` under `on_request` and `none` under `on_reward`."""
     position_weights: tuple[Annotated[float, Field(gt=0, le=1000)], ...] = Field(
         default=(), max_length=limits.SLATE
     )
-    """How often each position of a slate is seen. Unset, a shared `trend` learns it."""
+    """How often each position of a slate is seen. If unset, `trend = "shared"` learns it."""
     min_probability: float = Field(default=0.0, ge=0, le=1)
     """A floor under the probability of every active arm."""
     warm_up: int = Field(default=0, ge=0)
@@ -66,13 +67,13 @@ class ExperimentSettings(Section):
     reshape: float = Field(default=1.0, ge=0.01, le=10)
     """Scales each posterior's spread when deciding. Under 1 explores less."""
     segment_strength: float = Field(default=10.0, ge=0)
-    """The most that a segment borrows of each arm from the rest, in successes at the mean rate."""
+    """How much evidence on each arm a segment may borrow from the others, in successes."""
     allocation_interval: Duration = Field(default="1s")  # type: ignore[assignment]
     """The least time between two allocations of one segment."""
     max_segments: int = Field(default=1000, ge=0, le=65_000)
     """The most segments."""
     max_pending: int = Field(default=20_000_000, ge=1)
-    """The most decisions remembered; the same again for impressions."""
+    """The most decisions remembered. Impressions have the same limit of their own."""
     max_held: int = Field(default=1_000_000, ge=1)
     """The most rewards waiting for their decision."""
     max_ids: int = Field(default=10_000_000, ge=1)

@@ -83,7 +83,7 @@ class KafkaSettings(Section):
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
     """As the broker's listener has it. `SSL` is TLS."""
     ssl_ca_file: Path | None = None
-    """PEM certificates that the brokers' are checked against. The system's if unset."""
+    """The trusted certificate authorities, as PEM. The system's if unset."""
     ssl_check_hostname: bool = True
     """Check that a broker's certificate names its host."""
     ssl_certificate_file: Path | None = None

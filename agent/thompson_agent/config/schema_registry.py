@@ -21,7 +21,7 @@ class RegistrySettings(Section):
     password_file: Path | None = None
     """A file that holds `password`. It is read again for each request."""
     ssl_ca_file: Path | None = None
-    """PEM certificates that the registry's is checked against. The system's if unset."""
+    """The trusted certificate authorities, as PEM. The system's if unset."""
     ssl_check_hostname: bool = True
     """Check that the registry's certificate names its host."""
     ssl_certificate_file: Path | None = None
