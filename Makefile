@@ -7,13 +7,20 @@ ARGS ?=
 # Runs every one of these benchmarks, and then fails if any missed a target.
 each = missed=0; for name in $1; do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
-.PHONY: help demo test test-pythons lint kafka-versions soak paper studies bench generated
+.PHONY: help demo quick test test-pythons lint kafka-versions soak paper studies bench generated
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*##' Makefile | sed -E 's/:.*## /\t/' | expand -t 16
 
 demo: .venv/demo ## Broker, agent and simulated visitors; ARGS=--keep-going keeps it running
 	@$(BIN)/thompson-agent demo $(ARGS)
+
+# The layers below Kafka, which need no outside program.
+QUICK := analysis bandit codec config engine models schemas snapshots
+
+quick: .venv/dev ## The core's tests in about a minute, with no broker, Java or browser
+	$(BIN)/python -m pytest -q -p tests.support.quick --numprocesses 2 --dist worksteal \
+		$(addprefix tests/,$(QUICK)) tests/test_docs.py $(ARGS)
 
 test: lint ## Lint, types and tests
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
