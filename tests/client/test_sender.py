@@ -67,6 +67,17 @@ def test_the_longest_names_fit_in_a_message(topics_on_each):
     assert len(topics.events(experiment)) == 800
 
 
+def test_the_largest_contexts_fit_in_a_message(topics_on_each):
+    topics = topics_on_each
+    context = {f"{number:0>256}": "\x01" * limits.ID_LENGTH for number in range(limits.FEATURES)}
+    client = topics.serving(experiments=())
+    # The impressions of a slate are queued together, and so they are sent together.
+    client.slate("home", 12, context=context, fallback=range(12))
+    client.reward(experiment="home", arm="a")
+    assert client.flush(90), client.stats().fault
+    assert [event.get("context") for event in topics.events()] == [context] * 12 + [None]
+
+
 def test_forked_workers_send_their_own_events_once_and_flush_at_exit(topics_on_each):
     topics, settings = topics_on_each, topics_on_each.settings
     topics.publish({"a": 0.5, "b": 0.5})

@@ -13,6 +13,7 @@ import orjson
 
 from thompson_agent.client.background import RetryingThread, log, unpatched, wait_until
 from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.core import limits
 from thompson_agent.core.errors import AgentError, BrokerFault
 from thompson_agent.kafka.adapters.kafka_python.appender import KafkaPythonAppender
 from thompson_agent.kafka.appender import Appender, Message, WriterAppender
@@ -26,7 +27,7 @@ _LINGER_SECONDS = 0.05
 _FIRST_BATCH, _LARGEST_BATCH = 500, 10_000
 """Events in one write. It doubles after each success, so a slow broker gets what it can take."""
 _LINES = 64
-"""Events in a message. This many fit in Kafka's default limit even with the longest names."""
+"""The most events in a message."""
 
 
 class Sender:
@@ -136,4 +137,14 @@ def _messages(batch: Sequence[Queued], partitions: int) -> Iterator[Message]:
     for experiment, lines in grouped.items():
         partition, key = partition_for(experiment, partitions), experiment.encode()
         for first in range(0, len(lines), _LINES):
-            yield Message(partition, key, b"".join(lines[first : first + _LINES]))
+            for value in _joined(lines[first : first + _LINES]):
+                yield Message(partition, key, value)
+
+
+def _joined(lines: list[bytes]) -> list[bytes]:
+    """The lines as one value, or as several if contexts make them too large for a record."""
+    value = b"".join(lines)
+    if len(value) <= limits.RECORD_BYTES or len(lines) == 1:
+        return [value]
+    middle = len(lines) // 2
+    return _joined(lines[:middle]) + _joined(lines[middle:])
