@@ -79,3 +79,15 @@ def test_settled_arms_have_their_positions_and_none_has_0(rng):
     found = table(PositionProbabilities(alpha, np.full(4, 5e14), 2, rng), range(4), 2)
     np.testing.assert_allclose(found, np.eye(4, 2), atol=0.01)
     assert found.min() > 0
+
+
+@pytest.mark.parametrize("trials", [1e11, 1e15])
+def test_close_arms_with_huge_totals_have_the_positions_of_lighter_ones(rng, trials):
+    def positions(trials):
+        # The arms are one standard deviation apart, whatever the number of trials.
+        alpha = 0.05 * trials + np.sqrt(0.05 * 0.95 * trials) * np.arange(3)
+        return PositionProbabilities(alpha, trials - alpha, 3, rng)
+
+    light, heavy = positions(1e6), positions(trials)
+    assert heavy.estimated and not light.estimated
+    np.testing.assert_allclose(table(heavy, range(3), 3), table(light, range(3), 3), atol=0.04)

@@ -1,7 +1,7 @@
 """Slates: the k largest of one draw, and the probability of an arm at each position."""
 
 import numpy as np
-from scipy.special import betainc, expit
+from scipy.special import betainc, expit, ndtr
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.draws import DRAWS_AT_ONCE, draw_logits
@@ -9,6 +9,8 @@ from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, kee
 
 _CELLS = 3_000_000
 """The most arms × nodes × positions that are integrated exactly."""
+_NORMAL_FROM = 1e7
+"""With this many successes and as many failures, a posterior's logit is taken to be normal."""
 
 
 def draw_slates(
@@ -87,19 +89,28 @@ class PositionProbabilities:
         bars = self._bars[:, position - 1 : position + 2]
         upper = np.where(mine[:, :-1].any(axis=1), bars[:, 1], bars[:, 0])
         lower = np.where(mine.any(axis=1), bars[:, 2], bars[:, 1])
-        # Survival rather than cdf keeps the digits of an arm that is far behind.
-        over_upper, over_lower = betainc(
-            self._beta[arm], self._alpha[arm], expit(-np.array([upper, lower]))
-        )
+        alpha, beta = self._alpha[arm], self._beta[arm]
+        over_upper, over_lower = _survival(alpha, beta, np.array([upper, lower]))
         between = over_lower - over_upper
         # A sharp posterior may miss every gap that was drawn. It is asked about a position that
         # it has won all the same, so count one more draw: its best chance in any gap nearby.
         nearby = (
-            -np.diff(betainc(self._beta[arm], self._alpha[arm], expit(-self._bars[0, ::-1]))).min()
+            np.diff(_survival(alpha, beta, self._bars[0])).max()
             if between.max() * 4 > between.sum()
             else between.mean()
         )
         return float((between.sum() + min(nearby, over_lower.max())) / (len(between) + 1))
+
+
+def _survival(alpha: float, beta: float, logits: Floats) -> Floats:
+    """The probability that θ ~ Beta(alpha, beta) is above each logit.
+
+    Unlike the cdf, this keeps the digits of an arm that is far behind.
+    """
+    if min(alpha, beta) < _NORMAL_FROM:
+        return np.asarray(betainc(beta, alpha, expit(-logits)))
+    # Near the peak, the time that `betainc` takes grows with the counts.
+    return np.asarray(ndtr((np.log(alpha / beta) - logits) / np.sqrt(1 / alpha + 1 / beta)))
 
 
 def _integrate(alpha: Floats, beta: Floats, k: int, start: float) -> Floats | None:
