@@ -4,17 +4,21 @@ Only the rules that need no state apply here. A reward that is late, or names an
 arm, is found by the agent, and becomes a dead letter.
 """
 
+import asyncio
 import time
+from collections.abc import Iterator
+from functools import cached_property
 
-import numpy as np
 import orjson
 
 from thompson_agent.client import arguments, events
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.fields import invalid, is_set
+from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.root import Config
-from thompson_agent.core.batch import Kind, Messages
+from thompson_agent.core.batch import EventBatch, Kind, Messages
 from thompson_agent.core.events import Source
+from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.models import model_class
 from thompson_agent.models.protocol import NEEDS_DECISION
@@ -25,8 +29,9 @@ class RewardRules:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._decoder = Decoder(config)
+        self._batch = _RewardBatch(config, self._decoder)
 
-    def event(self, experiment: str, body: Body) -> Body:
+    async def event(self, experiment: str, body: Body) -> Body:
         """Raises `Refusal`."""
         # The route writes rewards and nothing else, so that no caller can reset an experiment.
         for field, only in (("type", "reward"), ("experiment", experiment)):
@@ -40,21 +45,52 @@ class RewardRules:
             event = events.reward_of_fields(fields)
         except (TypeError, ValueError) as error:
             raise Refusal(Reason.INVALID, str(error)) from None
-        self._check(event)
+        batch = self._batch
+        number = batch.add(event)
+        # The other requests that are ready to run add their rewards meanwhile.
+        await asyncio.sleep(0)
+        if batch is self._batch:
+            self._batch = _RewardBatch(self._config, self._decoder)
+        if refusal := batch.refusals.get(number):
+            raise refusal
         return event
 
-    def _check(self, event: Body) -> None:
+
+class _RewardBatch:
+    """Rewards that came together. The decoder takes little longer for many than for one."""
+
+    def __init__(self, config: Config, decoder: Decoder) -> None:
+        self._config, self._decoder = config, decoder
+        self._sources: list[Source] = []
+
+    def add(self, event: Body) -> int:
+        """Returns the reward's number."""
+        number, now = len(self._sources), time.time_ns() // 1_000_000
         # No topic has an empty name, so no input's mapping is applied.
-        source = Source(orjson.dumps(event), "", 0, 0, time.time_ns() // 1_000_000)
-        batch, refused, *_ = self._decoder.decode(Messages.of("", [source]))
-        if refused:
-            raise Refusal(refused[0].reason, refused[0].message)
-        settings = self._config.experiments.get(event["experiment"], self._config.defaults)
-        joined = np.array(
-            [batch.kind[0] == Kind.REWARD and ("decision_id" in event or "unit" in event)]
-        )
-        if settings.model == "contextual" and not joined[0]:
-            raise Refusal(Reason.INVALID, NEEDS_DECISION)
-        if batch.kind[0] == Kind.REWARD:
-            for _, why in model_class(settings).check_rewards(settings, batch.reward, joined):
-                raise Refusal(Reason.INVALID, why)
+        self._sources.append(Source(orjson.dumps(event), "", 0, number, now))
+        return number
+
+    @cached_property
+    def refusals(self) -> dict[int, Refusal]:
+        """By the reward's number. Nothing may be added once this has been read."""
+        messages = Messages.of("", self._sources)
+        events, letters, *_ = self._decoder.decode(messages, most=len(messages))
+        found = {source.offset: Refusal(reason, message) for source, reason, message in letters}
+        names, numbers = numbered(events.experiment.tolist())
+        for number, rows in groups(numbers):
+            settings = self._config.experiments.get(names[number], self._config.defaults)
+            own = events.take(rows)
+            for at, why in _faults(settings, own):
+                found.setdefault(int(own.offset[at]), Refusal(Reason.INVALID, why))
+        return found
+
+
+def _faults(settings: ExperimentSettings, events: EventBatch) -> Iterator[tuple[int, str]]:
+    """The position of each event that the experiment's model would refuse, and the reason."""
+    is_reward = events.kind == Kind.REWARD
+    joined = is_reward & (events.is_present("decision_id") | events.is_present("unit"))
+    if settings.model == "contextual":
+        yield from ((at, NEEDS_DECISION) for at in (~joined).nonzero()[0].tolist())
+    for at, why in model_class(settings).check_rewards(settings, events.reward, joined):
+        if is_reward[at]:
+            yield at, why

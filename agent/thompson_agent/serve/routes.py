@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ class Route(NamedTuple):
 
     label: str
     path: str
-    act: Callable[[Service, str, Body], Body]
+    act: Callable[[Service, str, Body], Body | Awaitable[Body]]
     status: HTTPStatus = HTTPStatus.OK
     failure: Callable[[str | None, Rejection], tuple[HTTPStatus, Body]] = _failure
 
@@ -106,6 +106,8 @@ class Routes:
             # together. Each step's code then stays in the processor's cache, which is faster.
             await asyncio.sleep(0)
             result = route.act(self._service, name or "", body)
+            if not isinstance(result, dict):
+                result = await result
             await asyncio.sleep(0)
             return route.status, result
         except Refusal as refusal:

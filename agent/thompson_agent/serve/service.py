@@ -57,13 +57,13 @@ class Service:
         ]
         return {"experiment": experiment, "decisions": decisions}
 
-    def reward(self, experiment: str, body: Body) -> Body:
+    async def reward(self, experiment: str, body: Body) -> Body:
         """Returns only if the reward is queued. Raises `Refusal` or `Rejection`."""
         is_known = experiment in self._experiments or self.client.knows(experiment)
         # Until the allocations are read, an event may have created it. The agent then judges.
         if not is_known and self.client.caught_up:
             raise self._unknown(experiment)
-        if not self.client.report(self._rewards.event(experiment, body)):
+        if not self.client.report(await self._rewards.event(experiment, body)):
             message = "the queue to Kafka is full, and the reward was not taken; send it again"
             raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, "queue_full", message)
         return {}
