@@ -62,7 +62,7 @@ def bandit_runs(means, factors, runs):
 def as_evidence(trials, won):
     day, arm = trials.nonzero()
     n, s, zeros = trials[day, arm], won[day, arm], 0 * arm
-    return Evidence(10**9 + 86_400 * day, day, zeros, arm, zeros, n, n, s, s, zeros == 0)
+    return Evidence(10**12 + 86_400_000 * day, day, zeros, arm, zeros, n, n, s, s, zeros == 0)
 
 
 SALE = [1, 1, 2, 2, 2] + [1] * 23

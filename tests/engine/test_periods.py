@@ -55,7 +55,7 @@ def test_each_row_is_counted_in_the_bucket_of_its_time_and_is_stored(span):
 
 def test_the_order_of_arrival_does_not_change_the_table():
     rng = np.random.default_rng(2)
-    rows, tables = random_rows(rng, 3000, 200 * SECOND), []
+    rows, tables = random_rows(rng, 3000, 6 * SECOND), []
     for order, pieces in ((rows.times.argsort(), 300), (rng.permutation(3000), 7)):
         periods = Periods({})
         for which in np.array_split(order, pieces):

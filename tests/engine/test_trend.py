@@ -96,6 +96,32 @@ def test_turning_the_trend_on_corrects_the_past():
     assert best(bench)[0] > 0.99
 
 
+@pytest.mark.parametrize("joins_at", [300, 650, 900])
+@pytest.mark.parametrize("history", [0, 300])
+def test_a_sale_and_a_new_arm_may_come_at_any_moment_of_heavy_traffic(history, joins_at):
+    bench, rates = Bench(arms=["a", "c"]), {"a": 0.036, "c": 0.03}
+
+    def play(step, steps, trials, factor=1):
+        times = (bench.now + step * np.arange(steps)).tolist()
+        bench.wait(step * steps)
+        bench.send(
+            *(
+                totals(arm, round(count * rates[arm] * factor), count, timestamp=time)
+                for time in times
+                for arm, count in trials.items()
+            )
+        )
+        bench.view()
+
+    # A long history fills the table, so that the traffic after it is merged as it comes.
+    play(HOUR, history, {"a": 1000})
+    for _ in range(12):
+        play(MINUTE, 20, {"a": 1000})
+    play(50, joins_at // 50, {"a": 1000})
+    play(50, 40, {"a": 250, "c": 5000}, 2)
+    assert means(bench)[1] / means(bench)[0] == pytest.approx(5 / 6, 0.03)
+
+
 def test_an_arm_that_had_a_period_to_itself_has_proved_nothing():
     bench = Bench(arms=["a", "c"])
     report(bench, {"a": 50_000})

@@ -20,8 +20,8 @@ _KEENNESS = 3.0
 class Evidence(NamedTuple):
     """The cells of a `PeriodsView`, in order of time."""
 
-    seconds: Indices
-    """When the cell's bucket begins. It is 0 for counts that were stored with no time."""
+    time: Indices
+    """When the cell's bucket begins, in epoch milliseconds, or 0 for counts that have no time."""
     bucket: Indices
     segment: Indices
     arm: Indices
@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
         """Segment 0 is the whole experiment."""
         bucket = periods.bucket
         everything = cls(
-            periods.first[bucket] // 1000,
+            periods.first[bucket],
             bucket,
             periods.segment,
             periods.arm,
@@ -60,7 +60,7 @@ class Evidence(NamedTuple):
         _, firsts, bucket = np.unique(self.bucket, return_index=True, return_inverse=True)
         # Totals may report one arm at a time, so their time of arrival cannot keep arms apart.
         are_totals = 2 * self.trials[self.pulls == 0].sum() > self.trials.sum()
-        return cut_periods(self.seconds[firsts], bucket, self.arm, self.trials, are_totals)[bucket]
+        return cut_periods(self.time[firsts], bucket, self.arm, self.trials, are_totals)[bucket]
 
     def above_zero(self) -> "Evidence":
         """Adds one amount to every reward, if losses are common. That changes no difference."""

@@ -57,7 +57,7 @@ def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     evidence, periods = verdict.evidence, verdict.summary.view.periods
     if evidence is None or periods is None or verdict.gain is None:
         return []
-    buckets = np.unique(evidence.bucket[evidence.seconds > 0])
+    buckets = np.unique(evidence.bucket[evidence.time > 0])
     if not len(buckets):
         return []
     count, ends = min(_CELLS_FOR_GAINS // len(evidence.arm) + 2, _MOST_GAINS), periods.last[buckets]

@@ -31,8 +31,8 @@ def outlook_of(evidence: Evidence, gaps: Floats, missing: Floats, floor: float) 
 
     `floor` is today's. Returns None if the traffic's pace is not known yet.
     """
-    evidence = evidence.where((evidence.seconds > 0) & evidence.is_final)
-    if not len(seconds := evidence.seconds) or not (age := seconds[-1] - seconds[0]):
+    evidence = evidence.where((evidence.time > 0) & evidence.is_final)
+    if not len(seconds := evidence.time // 1000) or not (age := seconds[-1] - seconds[0]):
         return None
     start = seconds[seconds.searchsorted(seconds[0] + age // 2, "right") - 1]
     if not (pace := evidence.trials[(start <= seconds) & (seconds < seconds[-1])].sum()):

@@ -36,6 +36,6 @@ def trend_of(periods: PeriodsView | None) -> Trend:
     first, last, arm = periods.first[buckets], periods.last[buckets], periods.arm[used]
     rate = distinct(periods.segment[used] << 16 | arm)[1]
     cells = PeriodCounts(bucket, 0 * arm, arm, rate, periods.trials[used], periods.successes[used])
-    starts, effects, together = period_effects(first // 1000, cells)
+    starts, effects, together = period_effects(first, cells)
     times = [*first[starts].tolist(), int(last[-1])]
     return Trend(tuple(map(PeriodEffect, times, times[1:], effects.tolist())), together)

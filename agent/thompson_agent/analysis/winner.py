@@ -31,9 +31,7 @@ class Contest:
         self.needed = float(np.log(tests / ALPHA))
         # While windows are open, an arm whose rewards come sooner looks better. And counts with no
         # time may be from times when the rates differed.
-        evidence = evidence.where(
-            evidence.is_final & (evidence.seconds > 0) & (evidence.trials > 0)
-        )
+        evidence = evidence.where(evidence.is_final & (evidence.time > 0) & (evidence.trials > 0))
         self._cells: Evidence | None = None
         if len(evidence.arm) and (evidence := evidence.above_zero()).earned.sum() > 0:
             self._cells, self._candidate = evidence, candidate

@@ -31,13 +31,13 @@ class PeriodEffects(NamedTuple):
     """The arm with the most successes and the rest of the arms each show these changes."""
 
 
-def period_effects(seconds: Indices, cells: PeriodCounts) -> PeriodEffects:
-    """Here the cells' `period` is their bucket, and `seconds` has a second from each bucket."""
+def period_effects(times: Indices, cells: PeriodCounts) -> PeriodEffects:
+    """Here the cells' `period` is their bucket, and `times` has a time from each bucket."""
     bucket, _, arm, _, trials, successes = cells
-    period = cut_periods(seconds, bucket, arm, trials)[bucket]
+    period = cut_periods(times, bucket, arm, trials)[bucket]
     rates = fit_factors(cells._replace(period=period)).rates
-    seen = sums_by(bucket, successes, len(seconds))
-    expected = sums_by(bucket, trials * rates, len(seconds))
+    seen = sums_by(bucket, successes, len(times))
+    expected = sums_by(bucket, trials * rates, len(times))
     if not expected.any():
         return PeriodEffects(np.zeros(1, np.intp), np.ones(1), together=False)
     expected *= seen.sum() / expected.sum()

@@ -3,9 +3,10 @@
 While the shares stay the same, a trend treats every arm alike, and plain sums compare them fairly.
 So such a stretch can be one period, however long it is and whatever the rates did.
 
-Time is halved again and again on a fixed grid of seconds. A bucket is one block of that grid, and
+Time is halved again and again on a fixed grid of ticks. A bucket is one block of that grid, and
 each boundary between two buckets is the middle of a larger block, which is where it is judged. The
 cuts therefore depend on the counts alone, and not on the order in which they were made.
+Times are in epoch milliseconds.
 """
 
 from itertools import pairwise
@@ -15,12 +16,19 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Floats, Indices
 
+_TICKS_PER_SECOND = 32
+"""A tick must be too short for both the rates and the shares to jump in it. This is a power of
+two, so that the buckets of a coarser grid, which stored state may have, are blocks of this one."""
 _COLUMNS = 32
 """More arms than this are compared in this many groups."""
 
 
+def ticks_of(times: Indices) -> Indices:
+    return times * _TICKS_PER_SECOND // 1000
+
+
 def block_bits(first: Indices, last: Indices) -> Indices:
-    """The smallest block that holds both seconds is 2 to the power of this wide."""
+    """The smallest block that holds both ticks is 2 to the power of this wide."""
     bits: Indices = np.frexp(first ^ last)[1].astype(np.intp)
     return bits
 
@@ -30,13 +38,16 @@ class Blocks(NamedTuple):
 
     start: Indices
     end: Indices
+    duration: Indices
 
     @classmethod
-    def around(cls, seconds: Indices) -> "Blocks":
-        """`seconds` has one second from each bucket, in order."""
-        bits = block_bits(seconds[:-1], seconds[1:])
-        block = seconds[1:] >> bits
-        return cls(seconds.searchsorted(block << bits), seconds.searchsorted(block + 1 << bits))
+    def around(cls, times: Indices) -> "Blocks":
+        """`times` has one time from each bucket, in order."""
+        ticks = ticks_of(times)
+        bits = block_bits(ticks[:-1], ticks[1:])
+        block = ticks[1:] >> bits
+        start, end = ticks.searchsorted(block << bits), ticks.searchsorted(block + 1 << bits)
+        return cls(start, end, (1000 << bits) // _TICKS_PER_SECOND)
 
     def greatest(self, scores: Floats) -> Floats:
         """For each block, the greatest score of any boundary in it."""
@@ -63,7 +74,7 @@ class Blocks(NamedTuple):
 
 
 def cut_periods(
-    seconds: Indices,
+    times: Indices,
     bucket: Indices,
     arm: Indices,
     trials: Floats,
@@ -72,15 +83,14 @@ def cut_periods(
 ) -> Indices:
     """The period of each bucket. `bucket`, `arm` and `trials` are columns, ordered by bucket.
 
-    No block is halved into periods of fewer than `shortest` seconds.
+    `times` has one time from each bucket. No block is halved into periods that are shorter than
+    `shortest`. With `link`, neighbouring periods that have no arm in common are joined.
     """
-    period = np.zeros(len(seconds), np.intp)
-    if len(seconds) > 1:
-        blocks = Blocks.around(seconds)
+    period = np.zeros(len(times), np.intp)
+    if len(times) > 1:
+        blocks = Blocks.around(times)
         is_cut = blocks.greatest(blocks.shifts(bucket, arm, trials)) > 1
-        if shortest:
-            is_cut &= 1 << block_bits(seconds[:-1], seconds[1:]) >= 2 * shortest
-        np.cumsum(is_cut, out=period[1:])
+        np.cumsum(is_cut & (blocks.duration >= 2 * shortest), out=period[1:])
     if not (link and period[-1]):
         return period
     shown = trials > 0

@@ -81,7 +81,6 @@ class Visitors:
         now = time.monotonic()
         elapsed, self._stepped_at = now - self._stepped_at, now
         self._receive(now)
-        sale_starts = False
         for queue in self._queues.values():
             audience = queue.audience
             rate = pace * audience.size
@@ -97,7 +96,6 @@ class Visitors:
             if new_arm := audience.start_sale_if_due():
                 line = _line(type="arms", experiment=audience.name, add=[new_arm])
                 self._unsent[self._topics.requests, audience.name].append(line)
-                sale_starts = True
             if pace:
                 most = int(rate * (seconds + _OPEN_SECONDS)) + 1
                 self._ask(queue, min(int(queue.waiting), most), now)
@@ -105,10 +103,6 @@ class Visitors:
         while self._slow_clicks and (not pace or self._slow_clicks[0][0] <= now):
             _, experiment, line = heapq.heappop(self._slow_clicks)
             self._unsent[self._topics.rewards, experiment].append(line)
-        if sale_starts:
-            # The agent's periods are whole seconds, and one second here holds much of the story.
-            # So the sale begins with a new second, as a real one begins with a new day.
-            time.sleep(-time.time() % 1)
         self._send()
 
     def close(self) -> None:

@@ -99,7 +99,7 @@ def _weigh(parts: Parts, watermark: int) -> CurrentWeights:
         positions = np.array(given).take(np.arange(len(positions)), mode="clip")
     weights = positions[position]
     if settings.compares_in_periods and successes.sum() > 0:
-        columns = table.first // 1000, table.bucket, table.arm, maturity.trials
+        columns = table.first, table.bucket, table.arm, maturity.trials
         period = cut_periods(*columns, shortest=_shortest_period(parts, table))
         period, learned = period[table.bucket], position * (not given)
         if period[-1] or learned.any():
@@ -119,12 +119,12 @@ def _weigh(parts: Parts, watermark: int) -> CurrentWeights:
 
 
 def _shortest_period(parts: Parts, table: PeriodTable) -> int:
-    """In seconds. A click that names only its arm may belong to a pull up to a window earlier."""
+    """A click that names only its arm may belong to a pull up to a window earlier."""
     if not parts.implicit or parts.delays.known:
         return 0
     trials, silent, successes = table.counts[[TRIALS, SILENT, SUCCESSES]].sum(axis=1)
     # Totals bring their own failures, and so their own time.
-    return 0 if trials > silent + successes else _WINDOWS * parts.settings.window // 1000
+    return 0 if trials > silent + successes else _WINDOWS * parts.settings.window
 
 
 def _sizes(table: PeriodTable, period: Indices, orders: Floats, shape: tuple[int, int]) -> Floats:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.bandit.timeline import Blocks, block_bits
+from thompson_agent.bandit.timeline import Blocks, block_bits, ticks_of
 from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import distinct, sums_by
 
@@ -69,6 +69,14 @@ class PeriodTable(NamedTuple):
         columns = self.first[self.bucket], self.last[self.bucket], self.key, self.counts
         return np.vstack(columns, dtype=np.float64).T
 
+    def slots(self, times: Indices) -> Indices:
+        """Numbers these times by the bucket that spans each, or else by its tick."""
+        slots = self.last.searchsorted(times)
+        is_new = times < np.append(self.first, times.max() + 1)[slots]
+        ticks = ticks_of(times[is_new])
+        slots[is_new] = len(self.first) + distinct(ticks)[1]
+        return slots
+
     def plus(self, records: Floats) -> "PeriodTable":
         if not len(records):
             return self
@@ -108,7 +116,7 @@ class PeriodTable(NamedTuple):
 
     def _costs_of_merging(self) -> Floats:
         """For each boundary, the harm in summing the block that it halves. Under 1 it is slight."""
-        blocks, counts = Blocks.around(self.first // 1000), self.counts
+        blocks, counts = Blocks.around(self.first), self.counts
         traffic = np.maximum(counts[PULLS], counts[TRIALS] + counts[WAITING])
         shifts = blocks.shifts(self.bucket, self.arm, traffic)
         last = self.last[blocks.end - 1]
@@ -116,7 +124,8 @@ class PeriodTable(NamedTuple):
         # A stray old stamp or two do not make the history longer.
         history = newest - self.first[min(2, len(last))] + 1
         waiting = np.append(0, np.bincount(self.bucket, counts[WAITING]).cumsum())
-        is_open = waiting[blocks.end] > waiting[blocks.start]
+        # A block that holds the newest bucket is not over, and its shares may yet change.
+        is_open = (waiting[blocks.end] > waiting[blocks.start]) | (blocks.end == len(self.first))
         fineness = np.maximum(
             _OVER_HISTORY / history, is_open * _OVER_AGE / (newest - last + width)
         )
@@ -128,9 +137,9 @@ def _buckets(first: Indices, last: Indices) -> tuple[Indices, Indices, Indices]:
 
     Two blocks of the grid are apart, or else one holds the other.
     """
-    seconds = first // 1000
-    bits = block_bits(seconds, last // 1000)
-    start = seconds >> bits << bits
+    ticks = ticks_of(first)
+    bits = block_bits(ticks, ticks_of(last))
+    start = ticks >> bits << bits
     order = start.argsort(kind="stable")
     reach = np.maximum.accumulate((start + (1 << bits))[order])
     is_new = np.ones(len(order), bool)

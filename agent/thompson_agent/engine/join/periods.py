@@ -1,8 +1,8 @@
 """An experiment's counts by event time, in a table of bounded size.
 
-Time starts in buckets of one second. When there are too many, neighbours are summed, and those in
-which the arms had the same shares go first, since that changes no comparison. The counts stay as
-observed, so the table is also the experiment's history.
+Time starts in buckets of one tick of `bandit.timeline`. When there are too many, neighbours are
+summed, and those in which the arms had the same shares go first, since that changes no comparison.
+The counts stay as observed, so the table is also the experiment's history.
 
 Changes wait in a list until the table is read or saved, which keeps a small batch cheap.
 """
@@ -150,7 +150,7 @@ class Periods:
     def _take_changes(self) -> None:
         if self._changes:
             changes, self._changes = self._changes, []
-            self._take(_summed(changes))
+            self._take(_summed(changes, self._table))
 
     def _take(self, records: Floats) -> None:
         self._unread.append(records)
@@ -188,12 +188,11 @@ def _unpacked(data: bytes, cell: str) -> Floats:
     return records
 
 
-def _summed(changes: list[tuple[Place, Amounts]]) -> Floats:
-    """One record for each second, segment, arm and position of these changes."""
+def _summed(changes: list[tuple[Place, Amounts]], table: PeriodTable) -> Floats:
+    """One record for each slot of time, segment, arm and position of these changes."""
     places = [place for place, _ in changes]
     times, *where = map(np.concatenate, zip(*places, strict=True))
-    cell = times // 1000
-    cell -= cell.min()
+    cell = table.slots(times)
     for column in where:
         if most := int(column.max()):
             cell = cell * (most + 1) + column
