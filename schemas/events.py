@@ -183,6 +183,7 @@ INPUTS = {
             "fallback": optional(field("There was no allocation to draw from.", type="boolean")),
             "reward": field("Its outcome, if known already.", type=["number", "boolean", "null"]),
             "position": optional(whole("The place in a slate, from 1.", 1, limits.SLATE)),
+            "arm_count": optional(whole("How many arms it was drawn among.", 1, limits.ARMS)),
         },
         ["type", "experiment", "arm"],
         DRAWN,

@@ -70,6 +70,7 @@ USUAL_VALUES = {
     "restricted": (True, False),
     "unit": ("u1", "u2", 3),
     "position": (1, 2),
+    "arm_count": (2, 3),
     "fallback": (True, False),
     "request_id": ("r1", "r2"),
     "count": (1, 3),

@@ -117,6 +117,10 @@ class Event(Struct, forbid_unknown_fields=True, gc=False):
     restricted: _Flag = None
     fallback: _Flag = None
     position: _Place = None
+    arm_count: Annotated[
+        Annotated[int, Meta(ge=1, le=limits.ARMS)] | None,
+        _count(1, limits.ARMS),
+    ] = None
 
     count: Annotated[
         Annotated[int, Meta(ge=1, le=limits.COUNT)] | None,
@@ -149,7 +153,7 @@ FIELDS_OF = {
     Kind.IMPRESSION: (
         *_COMMON,
         *("unit", "arm", "decision_id", "probability", "restricted", "fallback", "position"),
-        "context",
+        *("context", "arm_count"),
     ),
     Kind.REQUEST: (
         *_COMMON,
@@ -163,7 +167,7 @@ FIELDS_OF = {
 CONTEXTS = ("context", "features")
 """The fields that `contexts` reads. A table of records holds them as they came."""
 
-ABSENT_IF_UNUSABLE = ("unit", "position", "fallback")
+ABSENT_IF_UNUSABLE = ("unit", "position", "fallback", "arm_count")
 """Producers use these words for things of their own, so a bad value does not refuse the event."""
 
 

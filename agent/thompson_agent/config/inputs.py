@@ -16,7 +16,7 @@ FIELDS = {
     "reward": ("arm", "decision_id", "reward", "trials", "successes", *_COMMON),
     "impression": (
         *("arm", "decision_id", "probability", "restricted", "fallback", "position", "reward"),
-        "context",
+        *("context", "arm_count"),
         *_COMMON,
     ),
     "request": ("request_id", "count", "slate", "eligible", "exclude", "context", *_COMMON),

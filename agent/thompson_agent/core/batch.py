@@ -151,6 +151,8 @@ class EventBatch:
     """The impression was made without an allocation to draw from."""
     position = Column(np.uint8, 0)
     """An impression's place in a slate, from 1. 0 if it is not given."""
+    arm_count = Column(np.int64, 0)
+    """How many arms an impression was drawn among. 0 if it is not given."""
 
     request_id = Column(np.object_)
     count = Column(np.int64, 1)

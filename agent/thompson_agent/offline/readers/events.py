@@ -15,7 +15,7 @@ _FIELDS = {
     Holds.IDS: ("event_id", "decision_id", "request_id", "unit"),
     Holds.NUMBERS: (
         *("reward", "trials", "successes", "probability", "count", "slate", "position"),
-        *("restricted", "fallback"),
+        *("restricted", "fallback", "arm_count"),
     ),
     Holds.TIMES: ("timestamp",),
     Holds.LISTS: ("eligible", "exclude", "add", "retire", "prior"),
