@@ -4,14 +4,13 @@ The real engine takes rewards flat out, with no Kafka, while Prometheus's part a
 played over HTTP. The readers' share of all processor time is what the loop loses.
 """
 
-import http.client
 import itertools
 import threading
 import time
-from contextlib import closing
 
 import numpy as np
 
+from tests.support.scraping import fetch
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.engine.engine import Engine
@@ -22,12 +21,6 @@ SECONDS = 15
 """One scrape interval."""
 SIZES = ((1, 10), (1, 10_000), (1000, 10))
 """Experiments, and the arms of each."""
-
-
-def get(address: str, path: str) -> bytes:
-    with closing(http.client.HTTPConnection(address, timeout=120)) as connection:
-        connection.request("GET", path)
-        return connection.getresponse().read()
 
 
 class Loop:
@@ -62,7 +55,7 @@ def watch(loop: Loop, address: str, busy: bool, paths: dict[str, float]) -> str:
 
     def read(path: str, interval: float) -> None:
         while (start := time.monotonic()) < end:
-            get(address, path)
+            fetch(address, path)
             if path == "/metrics":
                 waits.append(time.monotonic() - start)
             time.sleep(max(min(start + interval, end) - time.monotonic(), 0))
@@ -94,7 +87,7 @@ def main() -> None:
                 ("scraped without pause", {"/metrics": 0}),
             ):
                 print(f"  busy, {name:<22}", watch(loop, address, True, paths), flush=True)
-            while b"bandit_deferred_experiments 0" not in (body := get(address, "/metrics")):
+            while b"bandit_deferred_experiments 0" not in (body := fetch(address, "/metrics").body):
                 pass
             print(f"  idle, {'scraped':<22}", watch(loop, address, False, scraped))
             print(f"  {len(body.splitlines()):,} lines of metrics", flush=True)

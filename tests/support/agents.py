@@ -19,10 +19,13 @@ PRODUCT = (sys.executable, "-m", "thompson_agent")
 
 class AgentProcess:
     def __init__(self, config_path, log_path, program=PRODUCT, environment=None):
+        self._start([*program, "run", "--config", str(config_path)], log_path, environment)
+
+    def _start(self, command, log_path, environment):
         self.log_path = log_path
         with log_path.open("wb") as log:
             self.process = subprocess.Popen(
-                [*program, "run", "--config", str(config_path)],
+                command,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -109,11 +112,13 @@ class Deployment:
 
     def start(self, ready=True, **options):
         """Starts one more agent. `options` are those of `AgentProcess`."""
-        log_path = self.directory / f"{self.prefix}-{len(self.agents)}.log"
-        self.agents.append(agent := AgentProcess(self.config_path, log_path, **options))
+        self.agents.append(agent := AgentProcess(self.config_path, self.next_log(), **options))
         if ready:
             agent.await_log("ready")
         return agent
+
+    def next_log(self):
+        return self.directory / f"{self.prefix}-{len(self.agents)}.log"
 
     def command(self, *arguments):
         """Runs a command of the product with this config."""

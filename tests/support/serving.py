@@ -2,8 +2,6 @@
 
 import http.client
 import json
-import os
-import subprocess
 from contextlib import closing
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -22,16 +20,8 @@ class ServeProcess(AgentProcess):
     """It ends with its deployment. `address` waits until it listens."""
 
     def __init__(self, deployment, listen="127.0.0.1:0", program=PRODUCT, environment=None):
-        self.log_path = deployment.directory / f"{deployment.prefix}-{len(deployment.agents)}.log"
         options = ["--config", str(deployment.config_path), "--listen", listen]
-        with self.log_path.open("wb") as log:
-            self.process = subprocess.Popen(
-                [*program, "serve", *options],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=os.environ | (environment or {}),
-            )
+        self._start([*program, "serve", *options], deployment.next_log(), environment)
         deployment.agents.append(self)
         self.headers = {"Content-Type": "application/json"}
         """Sent with each request."""

@@ -11,8 +11,6 @@ from thompson_agent.core import limits
 
 Item = TypeVar("Item")
 
-PRIOR_COUNTS = (0.001, 1e12)
-"""The range of each parameter of a prior, as in the agent's config."""
 _TEXT = (str, bytes)
 
 
@@ -41,7 +39,7 @@ def collection(name: str, values: Iterable[Item]) -> list[Item]:
 
 
 def prior(value: Any) -> tuple[float, float]:
-    least, most = PRIOR_COUNTS
+    least, most = limits.PRIOR_COUNTS
     alpha, beta = _pair(value)
     if not (least <= alpha <= most and least <= beta <= most):
         raise ValueError(f"prior must be two numbers from {least:g} to {most:g}, not {value!r}")

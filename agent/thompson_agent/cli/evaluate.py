@@ -9,12 +9,19 @@ import click
 import orjson
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
 from thompson_agent.bandit import checks
-from thompson_agent.cli.layout_options import as_typed, column_option, encoding_option, set_option
+from thompson_agent.cli.layout_options import (
+    as_typed,
+    column_option,
+    encoding_option,
+    input_topic,
+    set_option,
+    topic_option,
+)
 from thompson_agent.cli.options import FILE
+from thompson_agent.cli.terminal import notify, progress_bars
 from thompson_agent.codec.timestamps import parse_timestamp
 from thompson_agent.config.loading import load_config
 from thompson_agent.config.root import Config
@@ -91,7 +98,7 @@ def _confidence(level: float) -> float:
 @column_option
 @set_option
 @encoding_option
-@click.option("--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings.")
+@topic_option
 @click.option(
     "--implicit",
     "window",
@@ -208,9 +215,8 @@ def _read_files(
     topic: str | None,
     encoding: str | None,
 ) -> None:
-    topics = collector.config.input_topics
-    if topic is not None and topic not in topics:
-        raise click.UsageError(f"--topic: the config reads no {topic!r}{suggestion(topic, topics)}")
+    config = collector.config
+    topic = input_topic(config, topic)
     values = values | ({"experiment": experiment} if experiment else {})
 
     def without(*fields: str) -> dict[str, str]:
@@ -218,14 +224,14 @@ def _read_files(
 
     of_decisions = Layout(columns | {"reward": ""}, values | {"type": "impression"})
     of_inputs = Layout(without("arm", "probability") if decision_files else columns, values)
-    readings = [(path, of_decisions, topics[0]) for path in decision_files]
-    readings += [(path, of_inputs, topic or topics[0]) for path in inputs]
+    readings = [(path, of_decisions, config.kafka.names.rewards) for path in decision_files]
+    readings += [(path, of_inputs, topic) for path in inputs]
     for path, layout, as_topic in readings:
         reader = event_reader(
-            collector.config,
+            config,
             as_topic,
             layout,
-            lambda line: click.echo(line, err=True),
+            notify,
             encoding=encoding,
             names=[arm for target in targets for arm in target.shares or ()],
             number_columns=columns_of(targets),
@@ -236,8 +242,7 @@ def _read_files(
 
 @contextmanager
 def _progress(title: str) -> Iterator[sources.Progress]:
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+    with progress_bars() as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
@@ -277,14 +282,14 @@ def _print(reports: list[Report], confidence: float) -> None:
                 f"Warning: {report.restricted:,} decisions were limited to some arms or tied to a "
                 "user, and the estimates do not allow for that."
             )
-        for verdict in report.policies:
-            if later := verdict.held_out:
+        for estimate in report.policies:
+            if later := estimate.held_out:
                 notes.append(
                     f"{LEARNED} was fitted to the earlier half. It is judged on the last "
                     f"{later.size:,.0f} decisions, which had earned {_number(later.value, 5)}."
                 )
             notes += [
-                f"Warning for {printable(verdict.policy)}: {each}." for each in verdict.warnings
+                f"Warning for {printable(estimate.policy)}: {each}." for each in estimate.warnings
             ]
         for note in notes:
             console.print(note, soft_wrap=True)

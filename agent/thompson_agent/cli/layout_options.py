@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from thompson_agent.config.root import Config
 from thompson_agent.core.refusals import suggestion
 from thompson_agent.offline.layout import EVENT_FIELDS
 
@@ -15,6 +16,15 @@ def as_typed(text: str) -> str:
     if sys.getfilesystemencoding() == "ascii":
         return os.fsencode(text).decode(errors="replace")
     return text
+
+
+def input_topic(config: Config, given: str | None) -> str:
+    """The topic that `--topic` names, or else the rewards topic."""
+    topic, topics = given or config.kafka.names.rewards, config.input_topics
+    if topic not in topics:
+        message = f"the config reads no {topic!r}{suggestion(topic, topics)}"
+        raise click.BadParameter(message, param_hint="--topic")
+    return topic
 
 
 def _encoding(_: click.Context, option: click.Parameter, given: str | None) -> str | None:
@@ -45,6 +55,9 @@ encoding_option = click.option(
     metavar="NAME",
     callback=_encoding,
     help="The encoding of text files that are not Unicode, such as gbk, cp949 or cp1251.",
+)
+topic_option = click.option(
+    "--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings."
 )
 column_option = click.option(
     "--column",

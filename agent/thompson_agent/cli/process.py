@@ -6,10 +6,17 @@ from pathlib import Path
 
 import click
 
-from thompson_agent.cli.layout_options import as_typed, column_option, encoding_option, set_option
+from thompson_agent.cli.layout_options import (
+    as_typed,
+    column_option,
+    encoding_option,
+    input_topic,
+    set_option,
+    topic_option,
+)
 from thompson_agent.cli.options import FILE, config_option
+from thompson_agent.cli.terminal import notify
 from thompson_agent.config.loading import load_config
-from thompson_agent.core.refusals import suggestion
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.processing import Job, process
 
@@ -23,7 +30,7 @@ from thompson_agent.offline.processing import Job, process
 @column_option
 @set_option
 @encoding_option
-@click.option("--topic", metavar="NAME", help="Read the input as this topic, with its mappings.")
+@topic_option
 @click.option("--dead-letters", type=FILE, help="Append refused events to this file.")
 @click.option("--strict", is_flag=True, help="If any event is refused, apply none and exit with 1.")
 @click.option("--again", is_flag=True, help="Apply files that this state has had before.")
@@ -49,10 +56,7 @@ def command(
     as JSON Lines.
     """
     config = load_config(config_path)
-    topic = topic or config.kafka.names.rewards
-    if topic not in config.input_topics:
-        advice = suggestion(topic, config.input_topics)
-        raise click.BadParameter(f"the config reads no {topic!r}{advice}", param_hint="--topic")
+    topic = input_topic(config, topic)
     written = [os.path.realpath(path) for path in (state, dead_letters) if path]
     read = {os.path.realpath(path) for path in (str(config_path), *inputs)}
     if len(set(written) - read) < len(written):
@@ -63,17 +67,13 @@ def command(
         values["experiment"] = experiment
     inputs = inputs or ("-",)
     if "-" in inputs and os.isatty(0):
-        _notify("Reading events from the keyboard, one a line. Ctrl-D ends the run.")
+        notify("Reading events from the keyboard, one a line. Ctrl-D ends the run.")
     layout = Layout(columns, values)
     job = Job(config, state, inputs, topic, layout, encoding, dead_letters, **switches)
     try:
-        process(job, sys.stdout.buffer, _notify)
+        process(job, sys.stdout.buffer, notify)
     finally:
         _release_stdout()
-
-
-def _notify(line: str) -> None:
-    click.echo(line, err=True)
 
 
 def _release_stdout() -> None:

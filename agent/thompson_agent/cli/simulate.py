@@ -9,14 +9,12 @@ import click
 import numpy as np
 import orjson
 from click.core import ParameterSource
-from rich.console import Console
-from rich.progress import Progress
 
-from thompson_agent.bandit.checks import PRIOR_COUNTS
 from thompson_agent.cli import simulate_output, simulate_traffic
 from thompson_agent.cli.layout_options import encoding_option
 from thompson_agent.cli.options import FILE
 from thompson_agent.cli.simulate_types import Means, NumberType
+from thompson_agent.cli.terminal import notify, progress_bars
 from thompson_agent.core import limits
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot, unsteady
@@ -33,7 +31,7 @@ _WITH_TRAFFIC = (*simulate_traffic.NAMES, "means", "runs", "prior", "seed", "as_
 
 
 _COUNT = NumberType(1, whole=True)
-_BETA = (NumberType(*PRIOR_COUNTS), NumberType(*PRIOR_COUNTS))
+_BETA = (NumberType(*limits.PRIOR_COUNTS), NumberType(*limits.PRIOR_COUNTS))
 
 
 @click.command("simulate", context_settings={"show_default": True})
@@ -120,7 +118,7 @@ def command(
     """
     if rates:
         _allow_only(_WITH_RATES, "--rates")
-        tests = read_rates(rates, lambda line: click.echo(line, err=True), encoding)
+        tests = read_rates(rates, notify, encoding)
         _play_past_tests([*tests.values()], batch or past_tests.BATCH, prior, seed, as_json)
         return
     timing = {name: world.pop(name) for name in simulate_traffic.NAMES}
@@ -147,7 +145,7 @@ def command(
     figure = regret_plot.new_figure() if plot else None
 
     outcomes = {}
-    with _progress() as progress:
+    with progress_bars() as progress:
         for policy in ["thompson", *(RIVALS if compare else ())]:
             task = progress.add_task(TITLES[policy], total=scenario.steps)
             outcomes[policy] = simulate(
@@ -188,15 +186,10 @@ def _allow_only(names: tuple[str, ...], cause: str) -> None:
             raise click.UsageError(f"{flag} does not go with {cause}")
 
 
-def _progress() -> Progress:
-    errors = Console(stderr=True)
-    return Progress(console=errors, transient=True, disable=not errors.is_terminal)
-
-
 def _play_past_tests(
     tests: list[past_tests.Test], batch: int, prior: tuple[float, float], seed: int, as_json: bool
 ) -> None:
-    with _progress() as progress:
+    with progress_bars() as progress:
         task = progress.add_task("Playing", total=1)
         results = past_tests.compare(
             tests,
@@ -215,7 +208,7 @@ def _play_past_tests(
 def _play_traffic(
     traffic: Traffic, runs: int, prior: tuple[float, float], seed: int, as_json: bool
 ) -> None:
-    with _progress() as progress:
+    with progress_bars() as progress:
         task = progress.add_task("Playing", total=len(unsteady.TRENDS) * runs * traffic.steps)
         results = [
             unsteady.play_runs(

@@ -1,6 +1,5 @@
 """`status`: the committed posteriors, from Kafka or from a snapshot file."""
 
-import io
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -51,9 +50,6 @@ def command(
     if as_json:
         click.echo(orjson.dumps({"experiments": [report.as_json(each) for each in summaries]}))
         return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name may hold letters that the output's encoding lacks.
-        sys.stdout.reconfigure(errors="backslashreplace")
     console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
     shown = [each for each in summaries if each.counts.segment == segment]
     for part in report.as_text(shown, everything):

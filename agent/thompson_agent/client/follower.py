@@ -16,7 +16,7 @@ from thompson_agent.client.background import RetryingThread, log, partition_coun
 from thompson_agent.client.contextual import LocalContextualPolicy
 from thompson_agent.client.thompson import LocalPolicy
 from thompson_agent.config.kafka import KafkaSettings
-from thompson_agent.core.events import Source
+from thompson_agent.core.events import Source, split_allocation_key
 from thompson_agent.kafka.adapter import Partition, Reader, connect
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
@@ -85,10 +85,9 @@ class Follower:
 
     def _read(self, reader: Reader) -> None:
         for source, key, _ in reader.poll_records(_POLL_SECONDS, _POLL_RECORDS):
-            experiment, _, segment = (key or b"").decode(errors="replace").partition("\x1f")
-            if self._only is not None and experiment not in self._only:
+            scope = split_allocation_key(key or b"")
+            if self._only is not None and scope[0] not in self._only:
                 continue
-            scope = experiment, segment or None
             # Adding partitions moves a key, and leaves its last record in the old one for good.
             partition, timestamp = self._places.get(scope, (source.partition, 0))
             if source.partition == partition or source.timestamp >= timestamp:

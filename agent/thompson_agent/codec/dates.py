@@ -72,17 +72,20 @@ _REMARK = re.compile(r" (m=[+-][\d.]+|\([^()]*\))$")
 def parse_date(text: str) -> datetime | None:
     """The moment, with its zone. Text that names no zone is in UTC."""
     try:
-        moment = datetime.fromisoformat(text)
+        return _from_iso(text)
     except ValueError:
         return _from_other_forms(text)
+
+
+def _from_iso(text: str) -> datetime:
+    moment = datetime.fromisoformat(text)
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _from_other_forms(text: str) -> datetime | None:
     with suppress(ValueError):
         year_first = text.replace("/", "-", 2) if text[4:5] == "/" else text
-        moment = datetime.fromisoformat(year_first.upper().removesuffix(" UTC"))
-        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        return _from_iso(year_first.upper().removesuffix(" UTC"))
     if len(text) > _LONGEST:
         return None
     text = _REMARK.sub("", " ".join(text.split()))

@@ -63,7 +63,7 @@ _Action = Literal["pause", "resume", "reset", "delete"]
 _Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 _Text = Annotated[str, Meta(min_length=1, max_length=limits.ID_LENGTH)]
-_PriorCount = Annotated[float, Meta(ge=0.001, le=1e12)]
+_PriorCount = Annotated[float, Meta(ge=limits.PRIOR_COUNTS[0], le=limits.PRIOR_COUNTS[1])]
 
 NAME = Form(as_name, "text, or a whole number of up to 64 bits")
 NAMES = Form(_as_names, "a list of arms")

@@ -7,7 +7,7 @@ import orjson
 
 from thompson_agent.codec import messages
 from thompson_agent.codec.avro import AvroReader
-from thompson_agent.codec.fields import Record, past_limit
+from thompson_agent.codec.fields import Record
 from thompson_agent.codec.messages import FRAME_BYTES, Part
 from thompson_agent.core import limits
 from thompson_agent.core.errors import AgentError
@@ -72,7 +72,7 @@ class FramedMessages:
         if isinstance(reader, Refusal):
             return [(raw, reader)]
         if len(raw) > limits.EVENT_BYTES:
-            return [(raw, past_limit("the event's size in bytes", len(raw), limits.EVENT_BYTES))]
+            return [(raw, messages.too_large(raw))]
         try:
             return messages.unwrap(raw, reader(raw, FRAME_BYTES), is_record)
         except Refusal as refusal:

@@ -115,7 +115,7 @@ def is_shallow(raw: bytes) -> bool:
 
 def check_size(raw: bytes, record: Record) -> None:
     if len(raw) > limits.EVENT_BYTES:
-        raise past_limit("the event's size in bytes", len(raw), limits.EVENT_BYTES)
+        raise too_large(raw)
     if len(raw) > 2 * limits.NESTING and not is_shallow(raw):
         check_depth(record)
 
@@ -141,6 +141,10 @@ def encode(document: object) -> bytes:
     except (TypeError, ValueError):
         pass
     return json.dumps(document, separators=(",", ":")).encode()
+
+
+def too_large(raw: bytes) -> Refusal:
+    return past_limit("the event's size in bytes", len(raw), limits.EVENT_BYTES)
 
 
 def too_deep() -> Refusal:

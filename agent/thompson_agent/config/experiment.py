@@ -109,10 +109,12 @@ class ExperimentSettings(Section):
             raise ValueError("true_means gives an arm one mean; a contextual model has many")
         if len(self.arms) > limits.CONTEXTUAL_ARMS:
             raise ValueError(f"a contextual model has at most {limits.CONTEXTUAL_ARMS} arms")
-        for arm in self.features.keys() - self.arms:
+        if unknown := [arm for arm in self.features if arm not in self.arms]:
+            arm = unknown[0]
             raise ValueError(f"features names {arm!r}, which is no arm{suggestion(arm, self.arms)}")
         names = list(dict.fromkeys(name for each in self.features.values() for name in each))
-        for name in names[limits.FEATURES :]:
+        if len(names) > limits.FEATURES:
+            name = names[limits.FEATURES]
             raise ValueError(f"the feature {name!r} is past the limit of {limits.FEATURES}")
         return self
 

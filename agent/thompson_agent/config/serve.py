@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Self
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, SecretStr, model_validator
 
-from thompson_agent.config.http import split_address
+from thompson_agent.config.http import Address
 from thompson_agent.config.values import Section
 
 
 class ServeSettings(Section):
     """`[serve]`"""
 
-    listen: str = "127.0.0.1:9465"
+    listen: Address = "127.0.0.1:9465"
     """The address of `serve`. Beyond loopback it needs a token. Port 0 picks one."""
     token: SecretStr | None = None
     """The secret that callers send as `Authorization: Bearer`. Set it in the environment."""
@@ -24,12 +24,6 @@ class ServeSettings(Section):
     """With no token, the names that callers may use in `Host` besides the loopback ones."""
     max_queued: int = Field(default=100_000, ge=1)
     """The most events that wait for Kafka. Past it, a reward gets 503."""
-
-    @field_validator("listen")
-    @classmethod
-    def _is_address(cls, text: str) -> str:
-        split_address(text)
-        return text
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

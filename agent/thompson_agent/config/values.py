@@ -70,7 +70,7 @@ def _joined(value: object) -> object:
 CommaSeparated = Annotated[str, BeforeValidator(_joined, str | list[str])]
 """Text with commas between its items, which may also be written as a list."""
 
-PriorCount = Annotated[float, Field(ge=0.001, le=1e12)]
+PriorCount = Annotated[float, Field(ge=limits.PRIOR_COUNTS[0], le=limits.PRIOR_COUNTS[1])]
 TopicName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
 

@@ -90,3 +90,9 @@ class AllocationEvent(TypedDict):
 def allocation_key(experiment: str, segment: str | None) -> bytes:
     """The key on the allocations topic. Experiment names hold no control characters."""
     return (experiment if segment is None else f"{experiment}\x1f{segment}").encode()
+
+
+def split_allocation_key(key: bytes) -> tuple[str, str | None]:
+    """The experiment and the segment. It is the inverse of `allocation_key`."""
+    experiment, _, segment = key.decode(errors="replace").partition("\x1f")
+    return experiment, segment or None

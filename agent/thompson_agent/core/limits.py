@@ -22,6 +22,8 @@ SLATE = 200
 """Positions in a slate."""
 TRIALS = 10**15
 """Trials in one event, and observations of one arm: floats count exactly up to here."""
+PRIOR_COUNTS = (0.001, 1e12)
+"""The least and the most for each parameter of a Beta prior."""
 ARMS = 20_000
 """Arms of one experiment, retired ones included."""
 POSTERIORS = 2_000_000

@@ -9,7 +9,7 @@ import orjson
 from aiohttp import web
 
 from thompson_agent.codec.fields import shown
-from thompson_agent.codec.messages import check_size
+from thompson_agent.codec.messages import check_size, too_deep
 from thompson_agent.core import limits
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.serve.rejection import Rejection
@@ -59,8 +59,7 @@ def _parse(raw: bytes) -> Body:
     except orjson.JSONDecodeError as error:
         # The parser gives up at a depth of its own, before the codec can measure it.
         if "depth limit" in error.msg:
-            message = f"the JSON is nested more than {limits.NESTING} levels deep"
-            raise Refusal(Reason.LIMIT, message) from None
+            raise too_deep() from None
         raise Refusal(Reason.UNREADABLE, f"broken JSON: {error}") from None
     if type(body) is not dict:
         raise Refusal(Reason.UNREADABLE, f"the body must be a JSON object, but is {shown(body)}")

@@ -14,7 +14,7 @@ from thompson_agent.codec import fields
 from thompson_agent.codec.contexts import read_contexts
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.fields import Record, invalid, is_set
-from thompson_agent.codec.paths import find
+from thompson_agent.codec.paths import ABSENT, find
 from thompson_agent.config.root import Config
 from thompson_agent.config.values import HOUR
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Messages
@@ -268,6 +268,6 @@ def _target(record: Record, column: str) -> float:
     value = record.get(column_key(column), find(record, column))
     probability = fields.as_number_or_truth(value)
     if probability is None or not 0 <= probability <= 1:
-        found = {column: value} if type(value) is not object else {}
+        found = {} if value is ABSENT else {column: value}
         raise invalid(found, column, "the policy's probability of the logged arm, from 0 to 1")
     return probability

@@ -152,9 +152,8 @@ class ExperimentLog:
         ids, named = rewards.decision_id.copy(), rewards.is_present("decision_id")
         # A row with no id gets one that no other can have, unless its event_id makes it a repeat.
         for number in (~named).nonzero()[0].tolist():
-            ids[number] = (
-                f"\0{rewards.event_id[number] or ''}\0{'' if rewards.event_id[number] else number}"
-            )
+            event_id = rewards.event_id[number]
+            ids[number] = f"\0{event_id}\0" if event_id else f"\0\0{number}"
         first_rows: dict[str, int] = {}
         for number in is_row.nonzero()[0].tolist():
             first_rows.setdefault(ids[number], number)

@@ -39,6 +39,11 @@ _REFUSALS = {
     Reason.UNJOINED: _UNKNOWN,
     Reason.LIMIT: "rewards past a limit",
 }
+_UNCOUNTED = {
+    ("impression", Outcome.REPEAT): "repeated decisions",
+    ("reward", Outcome.REPEAT): "repeated rewards, or those after the one that counts",
+    ("reward", Outcome.UNATTRIBUTED): "rewards of units with no decision before them",
+}
 
 
 class DecisionOutcomes(NamedTuple):
@@ -52,7 +57,7 @@ class DecisionOutcomes(NamedTuple):
 
 
 class _Recorder:
-    """A `Learner` that learns nothing, and keeps each decision's outcome.
+    """An `ObservationSink` that learns nothing, and keeps each decision's outcome.
 
     A decision's `offset` is its number in the log, from 1. Entry 0 takes what joins none of them.
     """
@@ -118,13 +123,8 @@ def join_log(
 
     left_out.update(_REFUSALS[letter.reason] for letter in outputs.dead_letters)
     left_out[_UNKNOWN] += int(recorder.trials[0])
-    left_out["repeated decisions"] += outputs.tally["impression", Outcome.REPEAT]
-    left_out["repeated rewards, or those after the one that counts"] += outputs.tally[
-        "reward", Outcome.REPEAT
-    ]
-    left_out["rewards of units with no decision before them"] += outputs.tally[
-        "reward", Outcome.UNATTRIBUTED
-    ]
+    for key, why in _UNCOUNTED.items():
+        left_out[why] += outputs.tally[key]
     return DecisionOutcomes(is_pull[1:], recorder.trials[1:] > 0, recorder.rewards[1:])
 
 

@@ -80,15 +80,15 @@ def evaluate(
 
     def learned() -> PolicyEstimate:
         later, weights = held_out(pulls, rewards, features or {})
-        verdict = judged(LEARNED, weights, rewards[later])
+        estimate = judged(LEARNED, weights, rewards[later])
         logged = scaled(estimators.plain_mean(rewards[later], confidence))
-        return replace(verdict, held_out=logged)
+        return replace(estimate, held_out=logged)
 
     try:
         fixed = [target for target in targets if target.text != LEARNED]
-        verdicts = [judged(*each) for each in weights_of(fixed, pulls)]
+        estimates = [judged(*each) for each in weights_of(fixed, pulls)]
         if len(fixed) < len(targets):
-            verdicts.append(learned())
+            estimates.append(learned())
     except InputError as error:
         raise InputError(f"experiment {experiment!r}: {error}") from None
     return Report(
@@ -97,7 +97,7 @@ def evaluate(
         restricted=sum(pull.restricted for pull in pulls),
         left_out=dict(left_out),
         logged=scaled(estimators.plain_mean(rewards, confidence)),
-        policies=verdicts,
+        policies=estimates,
     )
 
 
