@@ -64,7 +64,8 @@ class Decoder:
         by_topic = defaultdict(list)
         for mapping in mappings_of(config):
             by_topic[mapping.topic].append(mapping)
-        own = config.kafka.names.rewards, config.kafka.names.requests
+        self._requests_topic = config.kafka.names.requests
+        own = config.kafka.names.rewards, self._requests_topic
         self._mapped = {
             topic: Translator(topic, mappings, takes_events=topic in own, config=config)
             for topic, mappings in by_topic.items()
@@ -203,7 +204,7 @@ class Decoder:
             if (values := table.values.pop(field, None)) and self._reads_contexts:
                 is_checked = table.has_checked_contexts
                 table.values[field] = values if is_checked else read_contexts(field, values)
-        requests = messages.topic == self._config.kafka.names.requests
+        requests = messages.topic == self._requests_topic
         columns = FieldColumns(table, Kind.REQUEST if requests else Kind.REWARD)
         topics = np.empty(table.size, np.object_)
         topics.fill(messages.topic)

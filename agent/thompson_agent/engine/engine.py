@@ -59,6 +59,7 @@ class Engine:
         config's. Without a `budget`, every decision is drawn from the latest posteriors.
         """
         self._owns, self._config = owns, Config()
+        self._rewards_topic = self._config.kafka.names.rewards
         self.watermark, self.notes = shared_state(cells or {})
         """How far the input has been read, and what the driver wants stored with the state."""
         self._roster = Roster(cells or {}, self.watermark, entropy, budget)
@@ -111,6 +112,7 @@ class Engine:
         """Takes up a config. Every count is kept."""
         self.check(config)
         self._config, roster = config, self._roster
+        self._rewards_topic = config.kafka.names.rewards
         for name, settings, origin in self._edits(config):
             experiment = roster.experiments.get(name) or roster.create(name, self.watermark)
             experiment.configure(settings, origin, self._step(self.watermark))
@@ -194,7 +196,7 @@ class Engine:
     def _step(self, now: int, latest: int | None = None) -> Step:
         now = max(now, self.watermark)
         latest = now + limits.CLOCK_SKEW if latest is None else latest
-        return Step(now, latest, self._outputs, self._config.kafka.names.rewards)
+        return Step(now, latest, self._outputs, self._rewards_topic)
 
     def _edits(self, config: Config) -> list[tuple[str, ExperimentSettings, Origin]]:
         held = {

@@ -67,7 +67,7 @@ class LogCollector:
         """With `learns`, it reads every experiment as a contextual one, and keeps the contexts."""
         overrides = {**(overrides or {}), **({"model": "contextual"} if learns else {})}
         self.config = config = _overridden(config, overrides)
-        self._learns = learns
+        self._learns, self._own_topics = learns, config.kafka.names
         self.histories: dict[str, ExperimentLog] = {}
         self.others: set[str] = set()
         """Experiments in the log that were not asked for."""
@@ -125,7 +125,7 @@ class LogCollector:
 
     def _events_in(self, record: Record, topic: str) -> list[Record]:
         """The agent's own decisions are read as impressions."""
-        if topic not in self.config.kafka.names or record.get("type") not in _OUTPUTS:
+        if topic not in self._own_topics or record.get("type") not in _OUTPUTS:
             return [record]
         if record["type"] == "allocation":
             return []
