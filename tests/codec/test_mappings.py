@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.events import HOME, T0, config_of, decode, messages_of
 from thompson_agent.codec.decoder import Decoder
+from thompson_agent.codec.event import FIELDS_OF
+from thompson_agent.config.inputs import FIELDS
 from thompson_agent.core.batch import Kind
 
 CONFIG = """
@@ -225,3 +227,11 @@ def test_an_input_that_matches_nothing_is_reported_with_the_values_seen():
     }
     decode(SEEN | {"event": "buy"}, decoder, "web")
     assert [*decoder.unmatched()] == ["inputs[0]"]
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_a_mapping_can_fill_every_field_that_its_type_reads(name):
+    kinds = [kind for kind in Kind if kind.type_name == name]
+    read = {field for kind in kinds for field in FIELDS_OF[kind]} - {"experiment"}
+    # An impression may carry its reward, which then becomes an event of its own.
+    assert set(FIELDS[name]) == read | ({"reward"} if name == "impression" else set())

@@ -18,10 +18,12 @@ from tests.support.avro import record_of
 from tests.support.workspace import Workspace
 from thompson_agent.cli import main
 from thompson_agent.config.root import Config
+from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.logs import Log, LogDecoder
 from thompson_agent.offline.readers.events import event_reader
 from thompson_agent.offline.readers.inputs import find_inputs
+from thompson_agent.snapshots.files import read_snapshot
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
 CONFIG = """
@@ -259,3 +261,15 @@ def test_views_that_are_taken_for_rewards_bring_advice(tmp_path):
     work.configure(feedback="implicit")
     rows = "experiment,decision_id,arm,reward\nhome,1,a,1\n"
     assert "--set type=impression" in work.apply(rows).stderr
+
+
+@pytest.mark.parametrize("write", [as_json, as_csv, as_parquet])
+@pytest.mark.parametrize("column", ["features", "about"])
+def test_the_features_of_new_arms_are_read_from_every_format(tmp_path, write, column):
+    workspace = Workspace(tmp_path)
+    workspace.configure(model="contextual")
+    order = {"type": "arms", "experiment": "home", "add": ["d"], column: {"d": {"price": 59}}}
+    options = [] if column == "features" else ["--column", f"features={column}"]
+    workspace.apply(write([order]), *options)
+    catalogue = Catalogue(read_snapshot(workspace.state)["home"])
+    assert catalogue.features([catalogue.slot("d")]) == [{"price": 59}]

@@ -6,9 +6,9 @@ import sys
 
 import click
 
+from thompson_agent.codec.event import FORMS
 from thompson_agent.config.root import Config
 from thompson_agent.core.refusals import suggestion
-from thompson_agent.offline.layout import EVENT_FIELDS
 
 
 def as_typed(text: str) -> str:
@@ -42,8 +42,8 @@ def _by_field(_: click.Context, option: click.Parameter, given: tuple[str, ...])
         field, equals, value = as_typed(text).partition("=")
         if not equals:
             raise click.BadParameter(f"write {option.metavar}, not {text!r}")
-        if field not in EVENT_FIELDS:
-            raise click.BadParameter(f"no event has {field!r}{suggestion(field, EVENT_FIELDS)}")
+        if field not in FORMS:
+            raise click.BadParameter(f"no event has {field!r}{suggestion(field, FORMS)}")
         if field in pairs:
             raise click.BadParameter(f"{field} is given twice")
         pairs[field] = value

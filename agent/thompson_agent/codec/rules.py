@@ -38,7 +38,7 @@ def refusals(
 def _broken_rules(columns: FieldColumns, config: Config) -> _Broken:
     def bad_reward(record: Record) -> Refusal:
         name = as_name(record["experiment"]) or ""
-        settings = config.experiments.get(name, config.defaults)
+        settings = config.settings_for(name)
         if settings.model == "value" or settings.clip:
             return invalid(record, "reward", "a finite number")
         low, high = settings.reward_range

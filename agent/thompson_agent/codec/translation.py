@@ -138,7 +138,7 @@ def _carries_reward(event: Record, config: Config) -> bool:
     if type(kind := event["type"]) is not str or kind.strip().lower() != "impression":
         return False
     # Under implicit feedback a 0 only says "no reward yet", and must not hide a later one.
-    settings = config.experiments.get(as_name(event.get("experiment")) or "", config.defaults)
+    settings = config.settings_for(as_name(event.get("experiment")) or "")
     return settings.feedback != "implicit" or as_number_or_truth(event["reward"]) != 0
 
 

@@ -48,6 +48,17 @@ class Config(Section):
         mapped = (each.topic for each in self._every_input())
         return list(dict.fromkeys([names.rewards, names.requests, *filter(None, mapped)]))
 
+    @property
+    def has_contextual_model(self) -> bool:
+        """Whether any experiment is contextual, or one that an event creates would be."""
+        return any(
+            each.model == "contextual" for each in (self.defaults, *self.experiments.values())
+        )
+
+    def settings_for(self, experiment: str) -> ExperimentSettings:
+        """An experiment that the config does not name has the defaults."""
+        return self.experiments.get(experiment, self.defaults)
+
     def inputs_of(self, topic: str) -> list[InputMapping]:
         """The mappings that read a topic, whether they are an experiment's own or shared."""
         rewards = self.kafka.names.rewards

@@ -131,7 +131,7 @@ class Driver:
                 self._decide(step.now)
 
     def _decides_on_reward(self, name: str) -> bool:
-        return self._config.experiments.get(name, self._config.defaults).decide == "on_reward"
+        return self._config.settings_for(name).decide == "on_reward"
 
     def _pace(self, events: EventBatch) -> Pace:
         """Steps are as large as they can be without a visible effect, since each has a cost."""

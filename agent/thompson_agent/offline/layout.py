@@ -6,14 +6,6 @@ from thompson_agent.codec.fields import Record, is_set
 from thompson_agent.codec.messages import has_event_fields
 from thompson_agent.codec.paths import ABSENT, find
 from thompson_agent.codec.spelling import field_of, respelled
-from thompson_agent.config.inputs import FIELDS
-
-EVENT_FIELDS = (
-    "type",
-    "experiment",
-    *dict.fromkeys(name for names in FIELDS.values() for name in names),
-    *("add", "retire", "prior", "action"),
-)
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class _RewardBatch:
         found = {source.offset: Refusal(reason, message) for source, reason, message in letters}
         names, numbers = numbered(events.experiment.tolist())
         for number, rows in groups(numbers):
-            settings = self._config.experiments.get(names[number], self._config.defaults)
+            settings = self._config.settings_for(names[number])
             own = events.take(rows)
             for at, why in _faults(settings, own):
                 found.setdefault(int(own.offset[at]), Refusal(Reason.INVALID, why))

@@ -24,7 +24,7 @@ class Service:
 
     def configure(self, config: Config) -> None:
         """Takes the experiments' arms and rules from this config."""
-        self._experiments, self._defaults = config.experiments, config.defaults
+        self._config, self._experiments = config, config.experiments
         self._rewards = RewardRules(config)
 
     def why_not_ready(self) -> str | None:
@@ -35,7 +35,7 @@ class Service:
         return "the allocations have not been read" + (f": {fault}" if fault else "")
 
     def reads_context(self, experiment: str) -> bool:
-        return self._experiments.get(experiment, self._defaults).model == "contextual"
+        return self._config.settings_for(experiment).model == "contextual"
 
     def choose(self, experiment: str, body: Body) -> Body:
         """A decision or a slate, whose impressions are queued. Raises `Refusal` or `Rejection`."""

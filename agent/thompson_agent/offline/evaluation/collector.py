@@ -149,8 +149,7 @@ class LogCollector:
                 "choose one --experiment, or a later --since"
             )
         if name not in self.histories:
-            settings = self.config.experiments.get(name, self.config.defaults)
-            self.histories[name] = ExperimentLog(settings)
+            self.histories[name] = ExperimentLog(self.config.settings_for(name))
         history = self.histories[name]
         totals = int(np.count_nonzero(events.kind == Kind.TOTALS))
         history.leave_out("totals, which name no decision", totals)

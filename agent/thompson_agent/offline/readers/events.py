@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterable
 
+from thompson_agent.codec.event import FORMS
 from thompson_agent.config.inputs import FEATURE
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import InputError
-from thompson_agent.offline.layout import EVENT_FIELDS, Layout
+from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.readers.cells import Holds
 from thompson_agent.offline.readers.headings import column_key
 from thompson_agent.offline.readers.reader import FileReader
@@ -38,7 +39,10 @@ def event_reader(
     `names` are those of experiments, arms and segments that the config does not know.
     """
     mappings = config.inputs_of(topic)
-    wanted = {field: _HOLDS.get(field, Holds.OTHER) for field in EVENT_FIELDS}
+    wanted = {field: _HOLDS.get(field, Holds.OTHER) for field in FORMS}
+    if not config.has_contextual_model:
+        # Tables often have a large column of this name for something else.
+        del wanted["features"]
     wanted |= dict.fromkeys(number_columns, Holds.NUMBERS)
     known = {*names, *config.experiments, *layout.values.values()}
     known.update(arm for settings in config.experiments.values() for arm in settings.arms)
