@@ -3,7 +3,6 @@
 No message quotes a line of the file, or a value in a table that may hold a secret.
 """
 
-import codecs
 import os
 import re
 import tomllib
@@ -17,6 +16,7 @@ from pydantic_core import ErrorDetails
 from thompson_agent.config.environment import override
 from thompson_agent.config.keys import Key, dotted, locate, unknown_key
 from thompson_agent.config.root import Config
+from thompson_agent.config.saved_text import decode_saved
 from thompson_agent.core.errors import ConfigError
 
 _FAULTS_SHOWN = 5
@@ -84,9 +84,8 @@ def _read(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot read the config {path}: {error.strerror}") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
+        text = decode_saved(raw)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None

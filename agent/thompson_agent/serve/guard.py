@@ -5,7 +5,6 @@ machines. A web page in a local browser can still reach it, by pointing its own 
 127.0.0.1, so the `Host` header must then name this machine too.
 """
 
-import codecs
 import hmac
 import ipaddress
 import re
@@ -13,6 +12,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from http import HTTPStatus
 
+from thompson_agent.config.saved_text import decode_saved
 from thompson_agent.config.serve import ServeSettings
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.serve.rejection import Rejection
@@ -67,8 +67,7 @@ def _read_token(settings: ServeSettings) -> bytes | None:
             raw = file.read_bytes()
         except OSError as error:
             raise ConfigError(f"serve.token_file: cannot read {file}: {error.strerror}") from None
-        is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+        text = decode_saved(raw, errors="replace")
     elif settings.token is not None:
         where, text = "serve.token", settings.token.get_secret_value()
     else:
