@@ -1,4 +1,4 @@
-"""Keeps tables that are dear to build, within one budget for the whole process.
+"""Keeps tables that are costly to build, within one budget for the whole process.
 
 What is cached never changes a result, only the time that it takes.
 """

@@ -76,7 +76,7 @@ def flip_coins(rewards: Floats, rng: np.random.Generator) -> Floats:
 
 
 class DrawsAhead:
-    """θ for the next few choices, drawn in one block because each call to numpy is dear.
+    """θ for the next few choices, drawn in one block because each call to numpy is slow.
 
     Nothing has looked at the unused rows, so they stay fair draws for as long as their posteriors
     stay as they were. An arm named in `stale` has its column drawn again before the next choice.

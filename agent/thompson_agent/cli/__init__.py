@@ -26,8 +26,11 @@ COMMANDS = (
 )
 
 
-def _print_any_name() -> None:
-    """An ASCII locale is taken for UTF-8. Any other escapes the characters that it lacks."""
+def _allow_any_character() -> None:
+    """Makes sure that no name can fail to print.
+
+    Under an ASCII locale the output is UTF-8. Any other encoding escapes the characters it lacks.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             encoding = "utf-8" if stream.encoding == "ascii" else stream.encoding
@@ -48,7 +51,7 @@ class _Commands(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> Any:
         # Our matrices are small: more threads would only spin. This must precede numpy's import.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        _print_any_name()
+        _allow_any_character()
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> object:

@@ -46,8 +46,8 @@ class Decoded(NamedTuple):
     """How many of the messages, from the first, all this covers."""
 
 
-class _Outcome(NamedTuple):
-    """Events and dead letters, each with the number of its message."""
+class _Partial(NamedTuple):
+    """What one way of decoding gave: events and dead letters, with their messages' numbers."""
 
     events: EventBatch
     origins: Rows
@@ -92,11 +92,11 @@ class Decoder:
         yields = is_direct + np.bincount(origins, minlength=len(values))
         consumed = min(int(yields.cumsum().searchsorted(most)) + 1, reached)
         kept = origins.searchsorted(consumed)
-        outcomes = [
+        partials = [
             self._from_events(direct, is_direct[:consumed].nonzero()[0], messages, parse),
             self._from_records(translated[:kept], origins[:kept], messages),
         ]
-        return _merged(outcomes, consumed, bisect_left(skipped, consumed))
+        return _merged(partials, consumed, bisect_left(skipped, consumed))
 
     def decode_records(self, records: Sequence[Record], messages: Messages) -> Decoded:
         """`decode` for records that are parsed already. `messages` has the bytes of each."""
@@ -110,8 +110,8 @@ class Decoder:
                 for each in made:
                     translated.append(each)
                     origins.append(row)
-        outcome = self._from_records(translated, np.array(origins, np.intp), messages)
-        return _merged([outcome], len(records), skipped)
+        partial = self._from_records(translated, np.array(origins, np.intp), messages)
+        return _merged([partial], len(records), skipped)
 
     def split(self, raw: bytes, topic: str) -> list[Part]:
         """The records of one message in any format, before they are mapped or checked."""
@@ -170,7 +170,7 @@ class Decoder:
 
     def _from_events(
         self, events: list[Event], rows: Rows, messages: Messages, parse: Parse
-    ) -> _Outcome:
+    ) -> _Partial:
         raws = COLUMNS["raw"].array(messages.values, len(messages))[rows]
         table = FieldTable.of_events(events[: len(rows)], lambda row: parse(raws[row]))
         batch, refusals = self._validate(table, rows, messages, raw=raws)
@@ -178,7 +178,7 @@ class Decoder:
 
     def _from_records(
         self, translated: list[Translated], rows: Rows, messages: Messages
-    ) -> _Outcome:
+    ) -> _Partial:
         raws, contents, mappings = (list(map(itemgetter(place), translated)) for place in range(3))
         known = {row: each for row, each in enumerate(contents) if isinstance(each, Refusal)}
         records = [{} if row in known else each for row, each in enumerate(contents)]
@@ -220,22 +220,22 @@ class Decoder:
 
 def _without_refused(
     batch: EventBatch, rows: Rows, refusals: dict[int, Refusal], messages: Messages
-) -> _Outcome:
+) -> _Partial:
     if not refusals:
-        return _Outcome(batch, rows, [])
+        return _Partial(batch, rows, [])
     refused = []
     for row, refusal in sorted(refusals.items()):
         source = messages.source(rows[row])._replace(value=batch.raw[row])
         refused.append((int(rows[row]), DeadLetter(source, refusal.reason, refusal.message)))
     kept = np.delete(np.arange(len(rows)), list(refusals))
-    return _Outcome(batch.take(kept), rows[kept], refused)
+    return _Partial(batch.take(kept), rows[kept], refused)
 
 
-def _merged(outcomes: list[_Outcome], consumed: int, skipped: int) -> Decoded:
-    """Puts the outcomes back in the order of their messages."""
-    events = EventBatch.concatenate(outcome.events for outcome in outcomes)
-    if all(len(outcome.events) < len(events) for outcome in outcomes):
-        origins = np.concatenate([outcome.origins for outcome in outcomes])
+def _merged(partials: list[_Partial], consumed: int, skipped: int) -> Decoded:
+    """Puts the partials back in the order of their messages."""
+    events = EventBatch.concatenate(partial.events for partial in partials)
+    if all(len(partial.events) < len(events) for partial in partials):
+        origins = np.concatenate([partial.origins for partial in partials])
         events = events.take(origins.argsort(kind="stable"))
-    refused = sorted((pair for each in outcomes for pair in each.refused), key=lambda pair: pair[0])
+    refused = sorted((pair for each in partials for pair in each.refused), key=lambda pair: pair[0])
     return Decoded(events, [letter for _, letter in refused], skipped, consumed)

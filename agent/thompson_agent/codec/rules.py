@@ -16,7 +16,7 @@ from thompson_agent.core.names import as_name
 from thompson_agent.core.refusals import Reason, Refusal
 
 _Explain = Callable[[Record], Refusal]
-_Broken = Iterator[tuple[Mask | list[int], _Explain]]
+_Violations = Iterator[tuple[Mask | list[int], _Explain]]
 """For each rule, the events that break it and how to word the refusal of one."""
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
@@ -35,7 +35,7 @@ def refusals(
     return found
 
 
-def _broken_rules(columns: FieldColumns, config: Config) -> _Broken:
+def _broken_rules(columns: FieldColumns, config: Config) -> _Violations:
     def bad_reward(record: Record) -> Refusal:
         name = as_name(record["experiment"]) or ""
         settings = config.settings_for(name)
@@ -67,13 +67,13 @@ def _with_control_characters(columns: FieldColumns) -> list[int]:
     return [row for row, name in enumerate(names) if name in bad] if bad else []
 
 
-def _reward(columns: FieldColumns, rows: Mask) -> _Broken:
+def _reward(columns: FieldColumns, rows: Mask) -> _Violations:
     message = "arm and decision_id are both missing; a reward needs one of them, or a unit"
     aimed = columns.has("arm") | columns.has("decision_id") | columns.has("unit")
     yield rows & ~aimed, _unless_bad_unit(_says(message))
 
 
-def _totals(columns: FieldColumns, rows: Mask) -> _Broken:
+def _totals(columns: FieldColumns, rows: Mask) -> _Violations:
     for field in ("reward", "decision_id"):
         left_out = _must_be(field, "left out where trials and successes are given")
         yield rows & columns.mentions(field), left_out
@@ -82,14 +82,14 @@ def _totals(columns: FieldColumns, rows: Mask) -> _Broken:
         yield columns.arrays["successes"] > columns.arrays["trials"], _too_many_successes
 
 
-def _impression(columns: FieldColumns, rows: Mask) -> _Broken:
+def _impression(columns: FieldColumns, rows: Mask) -> _Violations:
     message = "decision_id is missing; an impression needs one, or a unit"
     yield from _required(columns, rows, "arm")
     joinable = columns.has("decision_id") | columns.has("unit")
     yield rows & ~joinable, _unless_bad_unit(_says(message))
 
 
-def _request(columns: FieldColumns, rows: Mask) -> _Broken:
+def _request(columns: FieldColumns, rows: Mask) -> _Violations:
     arrays = columns.arrays
     if "count" in arrays and "slate" in arrays:
         yield arrays["count"] * arrays["slate"] > limits.COUNT, _too_many_decisions
@@ -99,7 +99,7 @@ def _request(columns: FieldColumns, rows: Mask) -> _Broken:
         yield empty, _says(message, Reason.NO_ELIGIBLE_ARM)
 
 
-def _arms(columns: FieldColumns, rows: Mask) -> _Broken:
+def _arms(columns: FieldColumns, rows: Mask) -> _Violations:
     for row in rows.nonzero()[0].tolist():
         add, retire = (
             columns.arrays[field][row] if columns.has(field)[row] else []
@@ -111,7 +111,7 @@ def _arms(columns: FieldColumns, rows: Mask) -> _Broken:
             yield [row], _says(f"{shown(min(both))} is in both add and retire")
 
 
-def _control(columns: FieldColumns, rows: Mask) -> _Broken:
+def _control(columns: FieldColumns, rows: Mask) -> _Violations:
     def left_out(field: str) -> _Explain:
         return lambda record: invalid(
             record, field, f"left out: {record['action']} acts on the whole experiment"
@@ -135,7 +135,7 @@ _RULES = {
 }
 
 
-def _required(columns: FieldColumns, rows: Mask, *fields: str) -> _Broken:
+def _required(columns: FieldColumns, rows: Mask, *fields: str) -> _Violations:
     for field in fields:
         yield rows & ~columns.has(field), _bad(field)
 

@@ -121,8 +121,9 @@ class Engine:
     def apply(self, events: EventBatch, now: int, latest: int | None = None) -> None:
         """Applies events, each experiment's in their order.
 
-        An event arrived at its record's timestamp, held between the watermark and `now`. No stamp
-        after `latest` is believed. By default that is as far ahead of `now` as a clock may be.
+        An event's arrival is its record's timestamp, clamped between the watermark and `now`. An
+        event stamped after `latest` counts as happening at its arrival. By default `latest` is
+        `now` plus the allowed clock skew.
         """
         step = self._step(now, latest)
         names, numbers = numbered(events.experiment.tolist())
@@ -157,7 +158,7 @@ class Engine:
         undecided, self._undecided = roster.named(self._undecided), {}
         budget = max(_BUDGET // max(len(undecided), 1), _LEAST_BUDGET)
         for experiment in undecided:
-            # What came in with a batch goes out with it. The budget is for what is out of scale.
+            # Each new event may have one decision. The budget limits only large requests.
             allowed = budget + experiment.new_events
             experiment.decide(
                 min(allowed, max(most // len(undecided), 1)) if most else allowed, step
@@ -213,7 +214,7 @@ class Engine:
         return [(name, *setup) for name, setup in wanted.items() if setup != held.get(name)]
 
     def _apply_in_order(self, name: str, events: EventBatch, step: Step) -> None:
-        """An order divides the events into runs, and waits for the requests before it."""
+        """Applies the runs of events between orders. An order waits for earlier requests."""
         start = 0
         for order in (events.kind >= Kind.ARMS).nonzero()[0].tolist():
             self._apply_run(name, events.take(np.arange(start, order)), step)

@@ -16,9 +16,9 @@ from thompson_agent.snapshots.cells import Journal, numbered
 class _Block:
     ticket: int
     events: EventBatch
-    """Those that still wait."""
+    """The events that still wait."""
     left: int = 0
-    """How many of the stored ones have left."""
+    """How many of the stored events have left the queue."""
     stored: bytes = b""
     """What was written for the block. A snapshot must repeat it, since `left` counts within it."""
 

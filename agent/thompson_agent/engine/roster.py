@@ -30,11 +30,11 @@ class Roster:
         return bool(self._unsaved)
 
     def named(self, names: Iterable[str]) -> list[Experiment]:
-        """Those of the experiments that exist."""
+        """The experiments with these names. A name that has none is passed over."""
         return [self.experiments[name] for name in names if name in self.experiments]
 
     def create(self, name: str, watermark: int) -> Experiment:
-        # One that is deleted and made again must not draw the ids of the first.
+        # An experiment that is deleted and created again must not repeat its decision ids.
         self._births += 1
         entropy = b"%b %d " % (self._entropy, self._births)
         setup = self.deleted.pop(name, None) or Setup({})

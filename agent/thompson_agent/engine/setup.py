@@ -1,7 +1,7 @@
-"""An experiment's settings, what keeps it going, and the ids of the orders that it has obeyed.
+"""An experiment's settings, their origin, and the ids of the orders that it has obeyed.
 
 An order is an `arms` or `control` event. A deleted experiment keeps its setup until those ids have
-had their time, so that a repeat of the `delete` does not hit a new experiment of that name.
+expired, so that a repeat of the `delete` does not hit a new experiment of that name.
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from thompson_agent.snapshots.cells import Journal
 from thompson_agent.snapshots.migrations import FORMAT_CELL, FORMAT_MARK
 
 Origin = Literal["config", "event", "dormant", "deleted"]
-"""What keeps the experiment going. A dormant one has left the config."""
+"""Whether the config or an event created the experiment. A dormant one has left the config."""
 
 
 class Setup:

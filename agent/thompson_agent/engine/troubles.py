@@ -18,7 +18,7 @@ from thompson_agent.snapshots.cells import Journal
 _RECENT_REWARDS, _RECENT_IMPRESSIONS = 500, 5000
 """An event's weight falls by a factor of e over this many that follow it."""
 _FORGOTTEN = 0.1
-"""Counting begins with the first trouble, and ends when so little is left of the last."""
+"""A share is dropped once the weight of its bad events has fallen below this."""
 
 
 class Troubles:

@@ -52,7 +52,7 @@ class AppliedFiles:
         self._parts: dict[tuple[str, str, str], list[str]] = {}
 
     def admit(self, source: Input, partitions: Mapping[str, str]) -> int | None:
-        """None if the file has been applied, and else how many of its lines have been."""
+        """Returns the last line that has been applied, or None if the whole file has been."""
         assert source.path is not None and source.size is not None
         path = os.path.realpath(source.path)
         more = repr(sorted(partitions.items())) if partitions else ""

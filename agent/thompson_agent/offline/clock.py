@@ -43,7 +43,7 @@ class Clock:
         self.now = max(self.now, time)
 
     def idle(self, wall: int) -> None:
-        """No event is waiting."""
+        """Call it when no event is waiting. A live input then moves on to the wall clock."""
         if self.follows_wall:
             self.move_to(wall)
 

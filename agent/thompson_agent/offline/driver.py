@@ -21,7 +21,7 @@ from thompson_agent.offline.sorting import Sorter
 from thompson_agent.offline.timeline import LEAP, Timeline
 
 _TIMED_FIELDS = ("decision_id", "event_id", "request_id", "unit")
-"""The engine remembers these for a time, so their events must meet the watermark of their own."""
+"""The engine forgets these ids after a time, so the watermark must keep up with their events."""
 
 
 def _wall() -> int:

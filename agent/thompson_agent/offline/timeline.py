@@ -72,10 +72,10 @@ class Timeline:
         return ~strays[own]
 
     def _outvoted(self, stamps: Times, gap: int) -> Flags:
-        """Timestamps fall into eras, which are more than `gap` apart.
+        """Which timestamps belong to no real era. Eras are more than `gap` apart.
 
         An era is real if, around any of its timestamps, no other era has more of the neighbours.
-        One that lies in the future must have more than any other, and two at least.
+        An era in the future must have more neighbours than any other, and two at least.
         """
         rising = np.sort(stamps)
         starts = rising[1:][np.diff(rising) > gap]

@@ -44,7 +44,7 @@ class Frame(NamedTuple):
 
 
 class Stretch:
-    """Consecutive records of the log, sorted into the sound and the unsound."""
+    """Consecutive records of the log, as the `frames` that could be read and the `faults`."""
 
     def __init__(self, records: Iterable[tuple[int, bytes | None]], end: int) -> None:
         self.end = end
@@ -72,17 +72,17 @@ class Changelog:
     """Where one partition's log stands, and what to write next."""
 
     def __init__(self, homes: int, end: int) -> None:
-        """A log whose next write, at or after the offset `end`, owes nothing to what is there."""
+        """Starts a new log at or after the offset `end`. It does not build on earlier records."""
         self.end = end
-        """The offset that the log's next record can have at the least."""
+        """The lowest offset that the log's next record can have."""
         self.committed_offset = 0
-        """The offset after the last record that holds something new."""
+        """The offset after the last record that changed the state."""
         self.snapshot_time = self.snapshot_bytes = 0
         self._header = Header(end, -1, -1, 0, homes, True, False, 0, 0)
         self._keys = self._cost_since = 0
-        self._adds_news = False
-        self._is_frail = False
-        """Records are damaged or gone, so the next recovery should not have to rely on the rest."""
+        self._changes_state = False
+        self._needs_repair = False
+        """Some records are damaged or gone, so a full snapshot is due at once."""
 
     @property
     def is_new(self) -> bool:
@@ -94,7 +94,9 @@ class Changelog:
         return self._cost_since > 0
 
     def wants_snapshot(self, now: int, interval: int) -> bool:
-        if self._is_frail or self._cost_since > max(self.snapshot_bytes, _LEAST_WORTH_A_SNAPSHOT):
+        if self._needs_repair or self._cost_since > max(
+            self.snapshot_bytes, _LEAST_WORTH_A_SNAPSHOT
+        ):
             return True
         return self.changed and now - self.snapshot_time >= interval
 
@@ -102,14 +104,14 @@ class Changelog:
         """The keys and values to write."""
         packed = pack(changes)
         self._cost_since += len(packed) + _RECORD_COST
-        self._adds_news = True
+        self._changes_state = True
         self._header = self._header._replace(sequence=self._header.sequence + 1, full=False)
         return self._records(packed, now)
 
     def snapshot(self, cells: Cells, now: int) -> list[tuple[bytes, bytes]]:
         """Unless the log is new, `cells` must be what its records already amount to."""
         packed, last = pack(as_changes(cells)), self._header
-        self._adds_news = self.is_new
+        self._changes_state = self.is_new
         self._header = last._replace(
             sequence=last.sequence + self.is_new,
             base=self.end,
@@ -118,7 +120,7 @@ class Changelog:
             full=True,
         )
         self._keys = self._cost_since = 0
-        self._is_frail = False
+        self._needs_repair = False
         self.snapshot_time, self.snapshot_bytes = now, len(packed)
         return self._records(packed, now)
 
@@ -126,8 +128,8 @@ class Changelog:
         """The last records have been written, up to this offset."""
         # Offsets only fall when the partition was cut or made anew. Memory still has everything.
         was_cut, self.end = end <= self.end, end
-        self._is_frail |= was_cut
-        if self._adds_news or was_cut:
+        self._needs_repair |= was_cut
+        if self._changes_state or was_cut:
             self.committed_offset = end
 
     def _records(self, packed: bytes, now: int) -> list[tuple[bytes, bytes]]:
@@ -144,7 +146,7 @@ class Changelog:
     def recover(cls, stretch: Stretch, committed_offset: int | None) -> tuple[Cells, "Changelog"]:
         """The state at the end of the stretch. Raises `Damaged` unless it is surely exact.
 
-        `committed_offset` is where the consumer group says that the last news ended, if it knows.
+        `committed_offset` is the consumer group's record of where the last change ends, if any.
         """
         newest = stretch.newest
         for offset, fault in stretch.faults:
@@ -165,7 +167,7 @@ class Changelog:
             max(frame.offset for frame in stretch.frames if frame.header >= chain[-1][0].header) + 1
         )
         if committed_offset is None:
-            # With no witness, what is unreadable at the end may have been news.
+            # With no committed offset, an unreadable record at the end may have been a change.
             committed_offset = max((offset + 1 for offset, _ in stretch.faults), default=0)
         if reached < committed_offset:
             why = f"the state ends at offset {reached} and was written up to {committed_offset}"
@@ -178,13 +180,14 @@ class Changelog:
         log._cost_since = sum(len(each) + _RECORD_COST for each in packed[1:])
         ours = [write for write in chain if write[0].header.base == newest.base]
         log._keys = sum(map(len, ours))
-        log._is_frail = bool(stretch.faults)
+        log._needs_repair = bool(stretch.faults)
         if chain[0][0].header.base != newest.base:
-            # The newest snapshot is damaged, and the other keys hold what stands in for it. So
-            # its own keys, past any that it can have had, take what comes until the next one.
+            # The newest snapshot is damaged, so the generation before it must not be overwritten.
+            # Until the next snapshot, deltas use the damaged generation's set of keys, with numbers
+            # above any that it can have used.
             known = sum(frame.header.base == newest.base for frame in stretch.frames)
             log._keys += known + _MOST_PARTS
-            log._is_frail = True
+            log._needs_repair = True
         return replay(change for each in packed for change in unpack(each)), log
 
 

@@ -118,7 +118,7 @@ class LogCollector:
         return self._decoder.unmatched().values()
 
     def finish(self) -> None:
-        """Only now is it known which rewards had to describe their own decision."""
+        """Refuses a bad row of an experiment whose log turned out to have no separate decisions."""
         for name, (place, refusal) in self._bad_rows.items():
             if not self.histories[name].has_decisions and not self._skip_invalid:
                 self._refuse(place, refusal, harmless=False)

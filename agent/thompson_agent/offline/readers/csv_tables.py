@@ -38,7 +38,10 @@ class CsvFile:
         known_names: Collection[str],
         notify: Callable[[str], None],
     ) -> None:
-        """`expected` columns tell the header from a title. No `known_names` label a totals row."""
+        """`expected` columns tell the header from a title.
+
+        A row that is labelled with one of the `known_names` is never taken for totals.
+        """
         self._name, self._known_names, self._notify = name, known_names, notify
         first = next(blocks, [])
         sample = first[:SAMPLE_LINES]
@@ -118,7 +121,7 @@ class CsvFile:
         ]
 
     def _totals(self, rows: TableRows) -> Iterator[int]:
-        """Rows whose first cell says that they sum up others. A name would come more than once."""
+        """Rows labelled as totals. A label that comes more than once is taken for a name."""
         for index, column in enumerate(rows.columns[:_LABEL_COLUMNS]):
             if index and all(rows.columns[index - 1]):
                 return
