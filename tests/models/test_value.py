@@ -70,6 +70,13 @@ def test_equal_arms_seldom_look_different(kind):
     assert 0.3 < np.mean(best) < 0.7
 
 
+def test_baskets_are_pooled_as_far_as_they_look_alike():
+    baskets = visits(np.random.default_rng(2), 100, rate=1)
+    alike, apart = (learned(baskets, baskets, baskets, factor * baskets)[0] for factor in (1.1, 3))
+    assert 1.02 < alike[3] / alike[0] < 1.08
+    assert apart[3] / apart[0] == pytest.approx(3, rel=0.05)
+
+
 def test_an_arm_that_earns_by_rare_large_orders_is_given_its_mean():
     rare = np.where(np.arange(3000) % 20, 10.0, 1500.0)
     found, best = learned(np.full(3000, 60.0), rare)

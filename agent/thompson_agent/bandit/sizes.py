@@ -13,7 +13,9 @@ import numpy as np
 from thompson_agent.bandit.arrays import Floats
 
 _PRIOR_ORDERS = 3.0
-"""Each arm starts with this many orders of the usual size and spread."""
+"""Each arm starts with at least this many orders of the usual size and spread."""
+_SPREADS, _SPREAD_CHANCES = np.array([0.05, 0.15, 0.6]), np.array([0.4, 0.3, 0.3])
+"""How far apart the arms' mean sizes may be, as a share of the mean, and the prior on each."""
 _USUAL_GAP = 0.03
 """How far the two estimates are expected to differ, as a share of the mean."""
 _CHANCE = 2.0
@@ -57,8 +59,9 @@ def mean_sizes(orders: Orders) -> tuple[Floats, Floats]:
     freedom = np.maximum(count - 1, 0)
     pooled = (scatter.sum() + 1) / (freedom.sum() + 1)
     variance = (scatter + _PRIOR_ORDERS * pooled) / (freedom + _PRIOR_ORDERS)
-    variance /= count + _PRIOR_ORDERS
-    cube = root**3
+    prior = _prior_orders(count, roots / divisor, pooled)
+    variance /= count + prior
+    cube = ((roots + prior) / (count + prior)) ** 3
     steady = cube * (total.sum() / (count @ cube))
 
     gap = (total / divisor / steady - 1) * (count > 0)
@@ -73,6 +76,21 @@ def mean_sizes(orders: Orders) -> tuple[Floats, Floats]:
     # A posterior that is too wide has most of its mass near 0, which would starve the arm.
     variance += np.minimum(doubt, (count > 0) / np.sqrt(np.maximum(count, 1)))
     return steady * np.maximum(factor, _TINY) * usual**3, variance
+
+
+def _prior_orders(count: Floats, root: Floats, scatter: float) -> float:
+    """How many orders of the usual size each arm is given: more, if the arms' sizes look alike.
+
+    This is empirical Bayes. `root` is each arm's mean cube root over the usual one, and `scatter`
+    is the variance of one order over its square.
+    """
+    offsets = 3 * (root[count > 0] - 1)
+    precisions = 1 / (_SPREADS[:, None] ** 2 + scatter / count[count > 0])  # [spread, arm]
+    total = precisions.sum(axis=1)
+    misfit = precisions @ offsets**2 - (precisions @ offsets) ** 2 / total
+    log_likelihoods = (np.log(precisions).sum(axis=1) - np.log(total) - misfit) / 2
+    chances = _SPREAD_CHANCES * np.exp(log_likelihoods - log_likelihoods.max())
+    return max(float(scatter * chances.sum() / (chances @ _SPREADS**2)), _PRIOR_ORDERS)
 
 
 def _noise_of_gap(count: Floats, cube: Floats, spread: Floats, least: Floats) -> Floats:
