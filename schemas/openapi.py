@@ -119,7 +119,8 @@ SCHEMAS = {
         {"reason": field("The cause as one word, for programs.", type="string"), "error": CAUSE},
     ),
     "EvaluationRequest": field(
-        "OpenFeature's evaluation context. Attributes that are not named here are ignored.",
+        "OpenFeature's evaluation context. A contextual experiment takes any other text, number or "
+        "boolean as a feature. Other experiments ignore them.",
         type="object",
         properties={
             "context": optional(

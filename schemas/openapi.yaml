@@ -739,7 +739,8 @@ components:
       - error
       additionalProperties: false
     EvaluationRequest:
-      description: OpenFeature's evaluation context. Attributes that are not named here are ignored.
+      description: OpenFeature's evaluation context. A contextual experiment takes any other text, number
+        or boolean as a feature. Other experiments ignore them.
       type: object
       properties:
         context:

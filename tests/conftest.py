@@ -16,7 +16,6 @@ from thompson_agent.demo.broker import embedded_broker
 
 class Broker(NamedTuple):
     bootstrap: str
-    is_apache: bool
 
 
 def _why_not_apache():
@@ -46,12 +45,12 @@ def broker():
     """Apache Kafka where it can be had, else the embedded broker. Shared: never stop it."""
     if _why_not_apache():
         with embedded_broker() as bootstrap:
-            yield Broker(bootstrap, is_apache=False)
+            yield Broker(bootstrap)
     elif bootstrap := os.environ.get("THOMPSON_TEST_BOOTSTRAP"):
-        yield Broker(bootstrap, is_apache=True)
+        yield Broker(bootstrap)
     else:
         with ApacheKafka() as kafka:
-            yield Broker(kafka.bootstrap, is_apache=True)
+            yield Broker(kafka.bootstrap)
 
 
 @pytest.fixture(scope="session")
