@@ -12,6 +12,7 @@ from thompson_agent import logs
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import BrokerFault, ConfigError, InputError
 from thompson_agent.kafka.adapter import Adapter, LoginRefused
+from thompson_agent.kafka.memory import share_one_heap
 from thompson_agent.kafka.other_homes import OtherHomes
 from thompson_agent.kafka.session import Session
 from thompson_agent.kafka.step_limit import StepLimit
@@ -42,6 +43,7 @@ class Agent:
 
     def run(self) -> None:
         """Raises `ConfigError` or `StateError` where trying again cannot help."""
+        share_one_heap()
         self._monitor.ready("connecting to Kafka")
         with serving(self._monitor, OtherHomes(self._config).read) as address:
             logs.info("listening", f"status and metrics at http://{address}/", address=address)

@@ -1,6 +1,8 @@
 """Facts about topics and groups, through librdkafka's admin client."""
 
+import ctypes
 import struct
+import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, wait
@@ -14,6 +16,7 @@ from confluent_kafka import (
     KafkaException,
     TopicCollection,
     TopicPartition,
+    Uuid,
 )
 from confluent_kafka.admin import (  # type: ignore[attr-defined]
     AdminClient,
@@ -78,8 +81,8 @@ class LibrdkafkaCluster:
         }
 
     def topic_ids(self, topics: Collection[str]) -> dict[str, str]:
-        ids = {each.name: _hex(each.topic_id) for each in self._describe(topics)}
-        return {topic: digits for topic, digits in ids.items() if int(digits, 16)}
+        described = self._describe(topics)
+        return {each.name: each.topic_id for each in described if int(each.topic_id, 16)}
 
     def create_topic(
         self, topic: str, partitions: int, settings: Mapping[str, str], validate_only: bool = False
@@ -157,7 +160,7 @@ class LibrdkafkaCluster:
             found = []
             for topic, future in futures.items():
                 try:
-                    found.append(self._result(future))
+                    found.append(_with_id_as_text(self._result(future)))
                 except KafkaException as error:
                     if (code := error.args[0].code()) != KafkaError.UNKNOWN_TOPIC_OR_PART:
                         raise KafkaException(KafkaError(code, topic)) from error
@@ -218,7 +221,15 @@ class LibrdkafkaCluster:
         self._link.check(self._admin)
 
 
-def _hex(uuid: Any) -> str:
-    """As kafka-python spells an id, so that an agent can change its client."""
-    halves = uuid.get_most_significant_bits(), uuid.get_least_significant_bits()
-    return struct.pack(">qq", *halves).hex()
+def _with_id_as_text(description: Any) -> Any:
+    """Replaces a topic's id with kafka-python's spelling, so that an agent can change its client.
+
+    confluent-kafka 2.16 never releases its own reference to the id. A busy agent asks for ids ten
+    times a second, so that leak is mended here, if the count of references shows it.
+    """
+    topic_id, unshared = description.topic_id, Uuid(0, 0)
+    halves = topic_id.get_most_significant_bits(), topic_id.get_least_significant_bits()
+    description.topic_id = struct.pack(">qq", *halves).hex()
+    if sys.getrefcount(topic_id) == sys.getrefcount(unshared) + 1:
+        ctypes.pythonapi.Py_DecRef(ctypes.py_object(topic_id))
+    return description
