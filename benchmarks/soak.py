@@ -1,6 +1,6 @@
 """Random faults under load, on three brokers behind a proxy, with the verifier as the judge.
 
-python -m benchmarks.soak [--faults 200] [--seed 1]
+python -m benchmarks.soak [--faults 300] [--seed 1]
 """
 
 import itertools
@@ -35,7 +35,7 @@ DECK = [
     *[(faults.kill_while_restoring, ANYONE), (faults.damage_a_snapshot, ANYONE)] * 2,
     *[(faults.lose_a_leader,), (faults.restart_a_broker,), (faults.delete_the_group,)] * 2,
     *[(faults.add_partitions, name) for name in ("rewards", "requests", "decisions")],
-    *[(faults.throttle,), (faults.rotate_the_password,)] * 2,
+    *[(faults.throttle,), (faults.rotate_the_password,), (faults.lose_the_registry,)] * 2,
     (faults.compact,),
     (faults.kill_every_broker,),
 ]
@@ -75,7 +75,7 @@ def soak(rig, count):
 
 
 @click.command()
-@click.option("--faults", "count", type=click.IntRange(1), default=200, show_default=True)
+@click.option("--faults", "count", type=click.IntRange(1), default=300, show_default=True)
 @click.option("--seed", default=1, show_default=True, help="Picks the faults and the traffic.")
 def main(count, seed):
     directory = Path(tempfile.mkdtemp(prefix="thompson-agent-soak-"))

@@ -169,6 +169,18 @@ def rotate_the_password(rig):
     _restart_with(rig, {})
 
 
+def lose_the_registry(rig):
+    """New agents meet Avro while the schema registry is down, and wait for it."""
+    waits = len(rig.logs("registry_unavailable"))
+    rig.registry.is_down, count = True, len(rig.agents)
+    rig.stop(*rig.agents)
+    for _ in range(count):
+        rig.start()
+    until(lambda: len(rig.logs("registry_unavailable")) > waits, PATIENCE)
+    rig.registry.is_down = False
+    rig.await_service()
+
+
 def cut(rig, agent, request, delivered, outage=0):
     """Breaks a connection during a commit. See `Cut`."""
     rig.proxy.cut = Cut(f"{rig.prefix}-{rig.homes(agent)[0]}", request, delivered, outage)

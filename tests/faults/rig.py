@@ -16,8 +16,10 @@ from confluent_kafka.admin import (
     NewTopic,
 )
 
-from tests.faults.load import Load, sections
+from tests.faults.load import Load
 from tests.faults.proxy import Proxy
+from tests.faults.registry import Registry
+from tests.faults.traffic import sections
 from tests.faults.verifier import Verifier
 from tests.support.agents import Deployment
 from tests.support.brokers_managed import ManagedKafka
@@ -86,6 +88,9 @@ class Rig(ExitStack):
         """Those of `[kafka]` that agents get from now on, in place of the config's."""
         self._program = program
         config = sections(window, released)
+        self.registry = self.enter_context(Registry())
+        if not released:
+            config["schema_registry"] = {"url": self.registry.url}
         kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
         self.deployment = self.enter_context(
             Deployment(directory, bootstrap, prefix, config.pop("experiments"), config, **kafka)
@@ -170,9 +175,8 @@ class Rig(ExitStack):
     def verify(self):
         """The load must have stopped. Fails on any finding."""
         verdict = self.verifier.verify()
-        assert not verdict.findings, "\n".join(
-            [f"{len(verdict.findings)}:", *verdict.findings[:20]]
-        )
+        findings = verdict.findings or self.verifier.verify_posteriors(self.restored_posteriors())
+        assert not findings, "\n".join([f"{len(findings)}:", *findings[:20]])
         assert all(verdict[1:]), f"too little happened to judge: {verdict}"
         for agent in self.deployment.agents:
             assert "Traceback" not in (log := agent.log_path.read_text()), log
@@ -190,6 +194,17 @@ class Rig(ExitStack):
     def partitions(self, name):
         topic = f"{self.prefix}.{name}"
         return self.admin.list_topics(topic, 30).topics[topic].partitions
+
+    def restored_posteriors(self):
+        """What the product makes of the stored state, with the weights that it fits."""
+        return {
+            (name, each.segment): {
+                arm: (each.alpha[at], each.beta[at]) for at, arm in enumerate(view.arms)
+            }
+            for name, view in self.deployment.views().items()
+            for each in view.segments
+            if view.settings.model != "contextual"
+        }
 
     @staticmethod
     def await_all(futures):

@@ -21,13 +21,14 @@ pytestmark = pytest.mark.timeout(900)
 REWARD = {"experiment": "home", "arm": "a", "reward": 1}
 
 
-def test_growth_compaction_damage_a_deleted_group_and_retention(rig):
+def test_growth_compaction_damage_a_deleted_group_a_lost_registry_and_retention(rig):
     with rig.load:
         faults.scale_to(rig, 2)
         faults.add_partitions(rig, "rewards", "requests", "decisions", "dead-letters")
         faults.damage_a_snapshot(rig, rig.agents[0])
         faults.delete_the_group(rig)
         faults.compact(rig)
+        faults.lose_the_registry(rig)
     rig.verify()
 
     # What was read may go. What was not is lost, and the verifier never sees it either.

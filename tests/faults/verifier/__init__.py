@@ -3,9 +3,12 @@
 import time
 from typing import NamedTuple
 
-from tests.faults.verifier.checks import Audit
+from tests.faults.verifier.inputs import History
+from tests.faults.verifier.output_checks import output_findings
 from tests.faults.verifier.state import State, opened
+from tests.faults.verifier.state_checks import StateChecks
 from tests.faults.verifier.topics import INPUTS, OUTPUTS, PATIENCE, Archive
+from tests.faults.verifier.weights import plain_posteriors, posterior_findings
 
 
 class Verdict(NamedTuple):
@@ -29,17 +32,36 @@ class Verifier:
         deadline = time.monotonic() + PATIENCE
         self.archive.catch_up(*INPUTS)
         # A state that has forked may never look finished.
-        while (unfinished := self._unfinished()) and not self._state_findings():
+        while (unfinished := self._unfinished()) and not self._forks():
             if time.monotonic() > deadline:
                 raise TimeoutError(f"the agents did not finish: {unfinished}")
             time.sleep(0.3)
         self.archive.catch_up(*OUTPUTS)
-        return self.judge(self.archive.records)
+        return self.judge(self.archive.records, self.state.experiments())
 
-    def judge(self, records):
-        audit = Audit(self.config, records, self.state.experiments(), self._upgraded)
-        findings = [*self._state_findings(), *audit.findings()]
-        return Verdict(findings, len(audit.events), len(audit.decisions), len(audit.letters))
+    def judge(self, records, stored):
+        """`records` are the topics', and `stored` is the state of each experiment."""
+        history, findings = History(self.config, records), self._forks()
+        findings += output_findings(history)
+        for name in stored.keys() ^ history.rules.settings.keys():
+            findings.append(f"experiment is only in the state or only in the input: {name}")
+        for name in stored.keys() & history.rules.settings.keys():
+            findings += StateChecks(history, name, stored[name], self._upgraded).findings()
+        return Verdict(findings, len(history.events), len(history.decisions), len(history.letters))
+
+    def verify_posteriors(self, others):
+        """Returns the findings in the latest allocations, which may take a while to catch up.
+
+        `others` are the posteriors of the experiments whose weights are fitted.
+        """
+        deadline = time.monotonic() + PATIENCE
+        wanted = others | plain_posteriors(self.state.experiments())
+        while True:
+            self.archive.catch_up("allocations")
+            findings = list(posterior_findings(self.archive.records["allocations"], wanted))
+            if not findings or time.monotonic() > deadline:
+                return findings
+            time.sleep(1)
 
     def catch_up(self):
         """Reads the state up to its end."""
@@ -50,7 +72,7 @@ class Verifier:
     def formats(self):
         return {name: each.format for name, each in self.state.experiments().items()}
 
-    def _state_findings(self):
+    def _forks(self):
         return [each for home in self.state.homes.values() for each in home.findings]
 
     def _unfinished(self):

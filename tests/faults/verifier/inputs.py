@@ -3,9 +3,14 @@
 This covers the events whose fate does not hang on the order in which partitions are read.
 """
 
+import io
 import json
 from collections import defaultdict
+from functools import cache
 from typing import NamedTuple
+from urllib.request import urlopen
+
+import fastavro
 
 from tests.faults.verifier.topics import INPUTS
 
@@ -29,9 +34,9 @@ def refused(*reasons):
     return Fate(frozenset(reasons), True)
 
 
-def canonical(text):
+def canonical(value, registry):
     """The content of the one event in a dead letter."""
-    (piece,) = _pieces(text)
+    (piece,) = _pieces(value, registry)
     return json.dumps(piece, sort_keys=True) if isinstance(piece, dict) else piece
 
 
@@ -39,11 +44,12 @@ def milliseconds(duration):
     return int(duration[:-1]) * {"s": 1000, "m": 60_000, "h": 3_600_000}[duration[-1]]
 
 
-def events_in(records):
+def events_in(records, registry):
+    """`registry` is the URL of the schema registry."""
     events = []
     for name in INPUTS:
         for record in records[name]:
-            for piece in _pieces(record.value):
+            for piece in _pieces(record.value, registry):
                 if isinstance(piece, dict):
                     content = json.dumps(piece, sort_keys=True)
                     kind, fields = piece.get("type", name.removesuffix("s")), piece
@@ -53,8 +59,19 @@ def events_in(records):
     return events
 
 
-def _pieces(value):
+@cache
+def _schema(registry, number):
+    with urlopen(f"{registry}/schemas/ids/{number}", timeout=60) as answer:
+        return fastavro.parse_schema(json.loads(json.load(answer)["schema"]))
+
+
+def _pieces(value, registry):
     """Objects, and the bytes of lines that are not JSON."""
+    if value and value[0] == 0:
+        schema = _schema(registry, int.from_bytes(value[:5]))
+        fields = fastavro.schemaless_reader(io.BytesIO(value[5:]), schema)
+        yield {name: field for name, field in fields.items() if field is not None}
+        return
     for line in (value or b"").splitlines():
         try:
             parsed = json.loads(line)
@@ -79,7 +96,7 @@ class Rules:
                 self.arms[name].update(event.fields["add"])
         for event in sorted(events, key=lambda each: each.arrival):
             if event.kind == "impression" and "unit" in event.fields:
-                continue  # These have no id, and `checks` joins them.
+                continue  # These have no id, and `trials` joins them.
             if event.kind == "impression" and not self.fate(event).must_be_refused:
                 pull = {"timestamp": event.arrival, "arrival": event.arrival} | event.fields
                 self.pulls.setdefault((pull["experiment"], pull["decision_id"]), pull)
@@ -90,7 +107,7 @@ class Rules:
             return refused("unreadable")
         if name not in self.settings:
             return refused("unknown_experiment")
-        if not 0 <= fields.get("reward", 0) <= 1:
+        if self.settings[name].get("model") != "value" and not 0 <= fields.get("reward", 0) <= 1:
             return refused("invalid")
         if "arm" in fields and fields["arm"] not in self.arms[name]:
             return refused("unknown_arm")
@@ -116,3 +133,46 @@ class Rules:
         if fields.get("timestamp", event.arrival) - pull["timestamp"] > window:
             return refused("late", *excuses)
         return Fate(frozenset(excuses))
+
+
+class History:
+    """What went in, what came out, and which events should have been applied."""
+
+    def __init__(self, config, records):
+        registry = config.get("schema_registry", {}).get("url")
+        self.records, self.events = records, events_in(records, registry)
+        self.answers = [json.loads(record.value) for record in records["decisions"]]
+        self.decisions = [a | each for a in self.answers for each in a.get("decisions", [{}])]
+        pulls = {(each["experiment"], each["decision_id"]): each for each in self.decisions}
+        self.rules = Rules(config, self.events, pulls)
+        self.letters = defaultdict(list)
+        """The headers of the dead letters, by their event's place and content."""
+        for record in records["dead-letters"]:
+            said = {name: value.decode() for name, value in record.headers.items()}
+            place = said["topic"], int(said["partition"]), int(said["offset"])
+            self.letters[place, canonical(record.value, registry)].append(said)
+        self.applied = defaultdict(list)
+        """By experiment and kind, the first copy of each event that was not refused."""
+        seen = set()
+        for event in self.events:
+            if event[:2] not in self.letters and not self.rules.fate(event).must_be_refused:
+                name = event.fields["experiment"]
+                scope = name, event.kind, event.fields.get("decision_id")
+                ids = {(scope, k, event.fields.get(k)) for k in ("event_id", "request_id")}
+                if seen.isdisjoint(ids):
+                    self.applied[name, event.kind].append(event)
+                seen.update(each for each in ids if each[2] is not None)
+
+    def orders(self, name):
+        orders = self.applied[name, "arms"] + self.applied[name, "control"]
+        return sorted(orders, key=lambda each: each.place)
+
+
+def arms_after(settings, orders):
+    """The active arms, and the one that the experiment is paused on."""
+    active, paused = set(settings.get("arms", ())), None
+    for order in orders:
+        active = active.union(order.fields.get("add", ())) - set(order.fields.get("retire", ()))
+        if order.kind == "control":
+            paused = order.fields.get("arm")
+    return active, paused

@@ -1,4 +1,4 @@
-"""A second reader of the format in docs/state.md, for as much of it as holds counts."""
+"""A second reader of the format in docs/state.md, from records to each experiment's cells."""
 
 import json
 import struct
@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import xxhash
 import zstandard
-from msgspec import msgpack
+
+from tests.faults.verifier.cells import Experiment
 
 ENVELOPE = struct.Struct("<8sH8s")
 HEADER = struct.Struct("<QqqQH??II")
@@ -19,13 +20,6 @@ class Frame(NamedTuple):
     part: int
     parts: int
     body: bytes
-
-
-class Count(NamedTuple):
-    pulls: float = 0
-    successes: float = 0
-    failures: float = 0
-    weighted_successes: float = 0
 
 
 def opened(record):
@@ -42,89 +36,6 @@ def frame_of(record):
         return None
     sequence, *_, full, part, parts = HEADER.unpack_from(body)
     return Frame(sequence, full, part, parts, body[HEADER.size :])
-
-
-def rows_of(cell):
-    """The rows of a cell that holds blocks of columns."""
-    at, codes = 0, {"<u2": "H", "<i8": "q", "<f8": "d"}
-    while at < len(cell):
-        start = at + 2
-        at = start + int.from_bytes(cell[at:start], "little")
-        count, types = json.loads(cell[start:at])
-        columns = []
-        for kind in types.values():
-            code = f"{kind[2:]}s" * count if kind.startswith("|V") else f"{count}{codes[kind]}"
-            layout = struct.Struct(f"<{code}")
-            columns.append(layout.unpack_from(cell, at))
-            at += layout.size
-        yield from (dict(zip(types, row, strict=True)) for row in zip(*columns, strict=True))
-
-
-class Experiment(dict):
-    """Its cells, by name."""
-
-    @property
-    def format(self):
-        return int(self.get("format", b"1"))
-
-    @property
-    def head(self):
-        return json.loads(self["head"])
-
-    def arms(self):
-        """By slot: the name, the prior, when it was retired, and its features."""
-        return dict(map(json.loads, self["arms"].splitlines()))
-
-    def counts(self):
-        """By segment and arm, without those that are all zero. Segment None is the whole."""
-        arms, counts = self.arms(), defaultdict(Count)
-        segments = [None, *map(json.loads, self.get("segments", b"").splitlines())]
-        weighted = self.table("model")
-        # In a fixed order, since a sum of floats depends on it in its last digit.
-        for (number, slot), row in sorted(self.table("counts").items()):
-            weight = weighted.get((number, slot), {}).get("weighted_successes", 0)
-            count = row["pulls"], row["successes"], row["failures"], weight
-            for segment in {None, segments[number]} if any(count) else ():
-                key = segment, arms[slot][0]
-                counts[key] = Count(*map(sum, zip(counts[key], count, strict=True)))
-        return dict(counts)
-
-    def regression(self):
-        """The trials and the successes that a contextual model rests on: its sums and its rows."""
-        rows = list(rows_of(self.get("model-rows", b"")))
-        trials, successes = (sum(row[name] for row in rows) for name in ("trials", "successes"))
-        if "model-learner" in self:
-            parts = msgpack.decode(self["model-learner"])["parts"]
-            (_, _, width), data = msgpack.decode(parts.data)
-            firsts = struct.unpack(f"<{len(data) // 8}d", data)[::width]
-            trials, successes = trials + sum(firsts[3::4]), successes + sum(firsts[::4])
-        return trials, successes
-
-    def period_counts(self):
-        """What the periods add up to: pulls, trials and successes, by arm and position."""
-        arms, sums = self.arms(), defaultdict(lambda: (0, 0, 0))
-        for _, _, key, *counts, _ in struct.iter_unpack("<7d", self.get("periods", b"")):
-            if any(counts):
-                where = arms[int(key) >> 8 & 0xFFFF][0], int(key) & 0xFF
-                sums[where] = tuple(map(sum, zip(sums[where], counts, strict=True)))
-        return sums
-
-    def table(self, name):
-        """The latest row for each segment's number and arm's slot."""
-        return {(row["segment"], row["arm"]): row for row in rows_of(self.get(name, b""))}
-
-    def is_waiting(self):
-        """For a decision to be made, a reward to be joined, or an implicit window to close."""
-        if self.format == 1:  # For its next owner to upgrade it.
-            return True
-        head = self.head
-        implicit = json.loads(self["settings"])["settings"]["feedback"] == "implicit"
-        stores = (head["joiner"][kind] for kind in ("decisions", "impressions"))
-        return (
-            bool(head["decider"]["owed"])
-            or any(name.startswith(("held/", "queue/", "deferred/")) for name in self)
-            or (implicit and any(each["closed"] < each["end"] for each in stores))
-        )
 
 
 class Home:
@@ -167,7 +78,9 @@ class Home:
     def _counts(self):
         """Those of format 1 are not decoded. They are judged once they have been upgraded."""
         experiments = ((name, each) for name, each in self.experiments.items() if name)
-        return {name: each.counts() if each.format > 1 else None for name, each in experiments}
+        return {
+            name: each.sums("counts") if each.format > 1 else None for name, each in experiments
+        }
 
     def _apply(self, packed):
         plain = zstandard.decompress(packed[1:]) if packed[0] else packed[1:]
