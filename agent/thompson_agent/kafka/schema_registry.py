@@ -16,6 +16,7 @@ import msgspec
 
 from thompson_agent.codec.framing import RegistryUnavailable, Schema
 from thompson_agent.config.root import Config
+from thompson_agent.config.saved_text import decode_saved
 from thompson_agent.config.schema_registry import RegistrySettings
 from thompson_agent.core import limits
 from thompson_agent.core.refusals import Reason, Refusal
@@ -119,7 +120,7 @@ class SchemaRegistry:
     def _password(self) -> str:
         settings = self._settings
         if settings.password_file:
-            return settings.password_file.read_text("utf-8-sig").rstrip("\r\n")
+            return decode_saved(settings.password_file.read_bytes()).rstrip("\r\n")
         return settings.password.get_secret_value() if settings.password else ""
 
     def _tls(self) -> ssl.SSLContext:

@@ -6,6 +6,7 @@ from pathlib import Path
 from pydantic import SecretStr
 
 from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.config.saved_text import decode_saved
 from thompson_agent.kafka.adapters.contract import LoginRefused
 
 
@@ -54,7 +55,7 @@ def _secret(value: SecretStr | None, file: Path | None, file_setting: str) -> st
     if file is None:
         return value.get_secret_value() if value else None
     try:
-        secret = _read(file, file_setting).decode().rstrip("\r\n")
+        secret = decode_saved(_read(file, file_setting)).rstrip("\r\n")
     except UnicodeDecodeError:
         raise LoginRefused(f"kafka.{file_setting}: {file} is not UTF-8 text") from None
     if not secret:
