@@ -54,6 +54,15 @@ def test_draws_and_units_fall_as_the_probabilities_say(topics):
     assert len({tuple(each.arm for each in slate) for slate in slates}) == 1
 
 
+def test_an_impression_says_how_many_arms_it_was_drawn_among(topics):
+    client = following(topics, taught(rounds=1, min_probability=0.1))
+    client.choose("home", context={"kind": "x"})
+    client.choose("home", exclude=["a"])
+    client.slate("home", 1, eligible=["a", "b"])
+    assert client.flush(60)
+    assert [event["arm_count"] for event in topics.events()] == [3, 2, 2]
+
+
 def test_a_pause_holds_unless_its_arm_is_excluded(topics):
     bench = taught()
     bench.send({"type": "control", "action": "pause", "arm": "c"})

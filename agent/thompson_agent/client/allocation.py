@@ -79,6 +79,9 @@ class Allocation:
             return not allowed[self._policy.paused_on]
         return b"\0" in allowed.tobytes()
 
+    def count(self, allowed: Flags | None) -> int:
+        return len(self.arms) if allowed is None else int(np.count_nonzero(allowed))
+
     def draw(self, uniform: float) -> tuple[str, float]:
         """An arm and its probability, given a random number from 0 up to 1."""
         index = bisect(self._bounds, uniform * self._total)

@@ -1,6 +1,8 @@
 """Choosing for one visitor, from the contextual model in an allocation record."""
 
+from bisect import bisect
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,11 @@ import numpy as np
 from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.bandit.subsets import uniform_share
 from thompson_agent.core.contexts import Context
+
+_FEW = 32
+"""Up to this many arms, plain Python chooses more quickly than numpy."""
 
 
 class LocalContextualPolicy:
@@ -25,6 +31,7 @@ class LocalContextualPolicy:
             raise ValueError("each arm must have weights, and min_probability be from 0 to 1")
         paused_on = record.get("paused_on")
         self._paused_on = None if paused_on is None else self.arms.index(paused_on)
+        self.draws_quickly = len(self.arms) <= _FEW and paused_on is None
 
     def probabilities(self, context: Context, allowed: Flags | None) -> Floats:
         """[arm]: the probability of choosing it for this visitor."""
@@ -32,6 +39,17 @@ class LocalContextualPolicy:
             return np.eye(1, len(self.arms), self._paused_on).ravel()
         beliefs = self._weights.beliefs(self._weights.features.row(context))
         return choice.probabilities(beliefs, allowed, self._floor)
+
+    def draw(self, context: Context, uniform: float) -> tuple[str, float]:
+        """If `draws_quickly`: one of all the arms and its probability, given a random number."""
+        weights = self._weights
+        odds = choice.odds_among_few(weights.beliefs(weights.features.row(context)))
+        if self._floor:
+            total, even = sum(odds), float(uniform_share(self._floor, len(odds)))
+            odds = [even / len(odds) + (1 - even) * each / total for each in odds]
+        bounds = list(accumulate(odds))
+        index = bisect(bounds, uniform * bounds[-1])
+        return self.arms[index], odds[index] / bounds[-1]
 
     def slate(
         self, context: Context, k: int, allowed: Flags, rng: np.random.Generator

@@ -101,11 +101,15 @@ class Client:
 
         unit = None if unit is None else arguments.unit(unit)
         if (contextual := allocation.contextual) is not None:
-            shares = contextual.probabilities(with_segment(context or {}, segment), allowed)
-            if unit is None:
-                arm, probability = allocation.draw_from(shares, process.choices.random())
-            else:
+            visitor = with_segment(context or {}, segment)
+            if unit is not None:
+                shares = contextual.probabilities(visitor, allowed)
                 arm, probability = allocation.assign_from(shares, sticky.unit_key(experiment, unit))
+            elif allowed is None and contextual.draws_quickly:
+                arm, probability = contextual.draw(visitor, process.choices.random())
+            else:
+                shares = contextual.probabilities(visitor, allowed)
+                arm, probability = allocation.draw_from(shares, process.choices.random())
         elif unit is not None:
             arm, probability = allocation.assign(sticky.unit_key(experiment, unit), allowed)
         elif allowed is None:
@@ -119,9 +123,10 @@ class Client:
         )
         if is_fallback:
             process.count_fallbacks(1)
-        process.sender.put(
-            experiment, events.impression(fields, unit, context, is_restricted), "impression"
-        )
+        event = events.impression(fields, unit, context, is_restricted)
+        if contextual is not None:
+            event["arm_count"] = allocation.count(allowed)
+        process.sender.put(experiment, event, "impression")
         # This skips a named tuple's own constructor, which would be a tenth of the whole call.
         return tuple.__new__(Decision, fields)
 
@@ -164,6 +169,8 @@ class Client:
             )
             event = events.impression(decision, unit, context, is_restricted=True)
             event["position"] = position
+            if contextual:
+                event["arm_count"] = allocation.count(allowed)
             process.sender.put(experiment, event, "impression")
             slate.append(decision)
         return slate

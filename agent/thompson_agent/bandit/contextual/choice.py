@@ -10,6 +10,7 @@ z standard deviations behind gets 0.05 / (arms × (1 + z²)) more, as in inverse
 Arrays are [..., arm]. `allowed` must leave every visitor an arm.
 """
 
+from math import erfc, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.subsets import with_floor
 
 _DOUBT = 0.05
+_ROOT_OF_HALF = sqrt(0.5)
 _PATHS = 32
 _CELLS_AT_ONCE = 1 << 18
 
@@ -54,6 +56,18 @@ def probabilities(beliefs: LogOdds, allowed: Flags | None = None, floor: float =
     odds: Floats = wins / (1.0 - wins) + (_DOUBT / count) / (1.0 + gaps * gaps)
     odds /= np.add.reduce(odds, axis=-1, keepdims=True)
     return (odds > 0) * with_floor(odds, floor, count) if floor else odds
+
+
+def odds_among_few(beliefs: LogOdds) -> list[float]:
+    """In proportion to `probabilities` for one visitor. With few arms it is quicker than numpy."""
+    means, variances = beliefs.means.tolist(), beliefs.variances.tolist()
+    best, doubt, odds = max(means), _DOUBT / len(means), []
+    leaders = variances[means.index(best)]
+    for mean, variance in zip(means, variances):  # noqa: B905
+        gap = (best - mean) / sqrt(variance + leaders)
+        twice_wins = erfc(gap * _ROOT_OF_HALF)
+        odds.append(twice_wins / (2.0 - twice_wins) + doubt / (1.0 + gap * gap))
+    return odds
 
 
 def draw(shares: Floats, uniforms: Floats) -> Indices:

@@ -10,6 +10,7 @@ the category's value, or NaN if the feature is missing. Codes are what is kept w
 
 import math
 import struct
+from array import array
 from bisect import bisect
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -18,6 +19,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from thompson_agent.bandit.arrays import Floats
@@ -28,7 +30,7 @@ Codes = NDArray[np.float32]
 
 BENDS = 4
 _SLOPE = math.sqrt(12)
-_SINGLE = struct.Struct("f")
+_pack_single, _unpack_single = struct.Struct("f").pack, struct.Struct("f").unpack
 _NUMBERS = frozenset({int, float})
 _WORDS: dict[Any, str | None] = {True: "true", False: "false", "": None}
 
@@ -51,6 +53,13 @@ class Category(Struct, frozen=True, tag="category"):
 
 
 Feature = Number | Category
+
+_Line = tuple[float, float, float]
+"""A knot, its rank, and the slope of the rank after it."""
+_Ranking = tuple[int, int, tuple[float, ...], list[_Line]]
+"""A number's column, bends, knots and lines."""
+_Columns = tuple[dict[Any, int], int]
+"""A category's column for each value, and that for the rare ones."""
 
 
 class FeatureMap:
@@ -90,22 +99,27 @@ class FeatureMap:
         return design
 
     def row(self, context: Context) -> Floats:
-        """`design` for one context, many times sooner."""
-        row, (numbers, categories) = np.zeros(self.width), self._by_name
-        row[0] = 1
+        """`design` for one context. The client calls it for every choice, so it avoids numpy."""
+        blank, numbers, categories = self._lookups
+        row = blank[:]
+        value: Any
         for name, value in context.items():
             if (kind := type(value)) is str or kind is bool:
-                text: Any = _WORDS.get(value, value)
-                if text and (category := categories.get(name)):
-                    row[category.values.get(text, category.column)] = 1
-            elif value is not None and (number := numbers.get(name)):
-                rank = _rank(number, value)  # type: ignore[arg-type]
-                row[number.column] = _SLOPE * (rank - 0.5)
-                if number.bends:
-                    above, below = math.modf(rank * (BENDS - 1))
-                    column = number.bends + int(below)
-                    row[column], row[column + 1] = 1 - above, above
-        return row
+                if name in categories and value != "":
+                    columns, rare = categories[name]
+                    row[columns.get(value, rare)] = 1.0
+            elif name in numbers and value is not None:
+                column, bends, knots, lines = numbers[name]
+                if knots[0] < value < knots[-1]:
+                    (value,) = _unpack_single(_pack_single(value))  # As it is in the codes.
+                knot, rank, slope = lines[bisect(knots, value)]
+                rank += slope * (value - knot)
+                row[column] = _SLOPE * (rank - 0.5)
+                if bends:
+                    below = int(place := rank * (BENDS - 1))
+                    row[bends + below + 1] = above = place - below
+                    row[bends + below] = 1.0 - above
+        return np.frombuffer(row)
 
     def groups(self) -> Iterator[tuple[Feature, str, list[int]]]:
         """The columns that share a prior variance, each set with its feature and a label."""
@@ -117,12 +131,30 @@ class FeatureMap:
                 if feature.bends:
                     yield feature, "bends", list(range(feature.bends, feature.bends + BENDS))
 
+    def without_gaps(self) -> tuple["FeatureMap", list[int]]:
+        """A map with no columns but the intercept and the features', and those columns here."""
+        columns = sorted([0, *(column for _, _, group in self.groups() for column in group)])
+        moved = {column: place for place, column in enumerate(columns)}
+        features: list[Feature] = []
+        for each in self.features:
+            if isinstance(each, Number):
+                features.append(replace(each, column=moved[each.column], bends=moved[each.bends]))
+            else:
+                values = {value: moved[column] for value, column in each.values.items()}
+                features.append(replace(each, column=moved[each.column], values=values))
+        return FeatureMap(features, len(columns)), columns
+
     @cached_property
-    def _by_name(self) -> tuple[dict[str, Number], dict[str, Category]]:
-        return (
-            {each.name: each for each in self.features if isinstance(each, Number)},
-            {each.name: each for each in self.features if isinstance(each, Category)},
-        )
+    def _lookups(self) -> tuple["array[float]", dict[str, _Ranking], dict[str, _Columns]]:
+        """For `row`: that of an empty context, and the numbers and the categories by name."""
+        numbers, categories = {}, {}
+        for each in self.features:
+            if isinstance(each, Number):
+                numbers[each.name] = each.column, each.bends, each.knots, _lines(each)
+            else:
+                truths = {k: each.values[word] for k, word in _WORDS.items() if word in each.values}
+                categories[each.name] = each.values | truths, each.column
+        return array("d", [1] + [0] * (self.width - 1)), numbers, categories
 
 
 def kind_of(value: object) -> type[Feature] | None:
@@ -146,13 +178,7 @@ def as_numbers(values: list[Any]) -> NDArray[np.float32]:
     return np.array(values, np.float64).clip(-LARGEST, LARGEST).astype(np.float32)
 
 
-def _rank(number: Number, value: float) -> float:
-    knots, ranks = number.knots, number.ranks
-    if value <= knots[0]:
-        return ranks[0]
-    if value >= knots[-1]:
-        return ranks[-1]
-    (value,) = _SINGLE.unpack(_SINGLE.pack(value))  # As it is in the codes.
-    at = min(bisect(knots, value), len(knots) - 1)
-    share = (value - knots[at - 1]) / (knots[at] - knots[at - 1])
-    return ranks[at - 1] + share * (ranks[at] - ranks[at - 1])
+def _lines(number: Number) -> list[_Line]:
+    """The rank below the first knot, and from each knot on."""
+    slopes = [*(np.diff(number.ranks) / np.diff(number.knots)).tolist(), 0.0]
+    return [(0.0, number.ranks[0], 0.0), *zip(number.knots, number.ranks, slopes, strict=True)]
