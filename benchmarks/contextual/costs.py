@@ -1,8 +1,9 @@
 """What the contextual model costs in time and memory. Every time is that of the processor."""
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import orjson
@@ -26,8 +27,9 @@ def _site(model: str, arms: int, **settings: object) -> Site:
     return Site(names, 0, model=model, feedback="implicit", window="1d", **settings)
 
 
-def choice_microseconds(arms: int) -> float:
-    """The caller's own time in `Client.choose`, which includes queueing the impression."""
+@contextmanager
+def choosing_client(arms: int) -> Iterator[Client]:
+    """A client that has read a model of this many arms from a broker."""
     site, visitors = _site("contextual", arms, allocation_interval="1s"), contexts(2000)
     for context in visitors:
         site.send(Kind.REQUEST, context=context)
@@ -48,12 +50,17 @@ def choice_microseconds(arms: int) -> float:
             writer.flush()
         with Client(settings) as client:
             assert client.wait_for(HOME, 60)
-            rounds = []
-            for _ in range(5):
-                start = time.thread_time()
-                for context in visitors:
-                    client.choose(HOME, context=context)
-                rounds.append(time.thread_time() - start)
+            yield client
+
+
+def choice_microseconds(client: Client) -> float:
+    """The caller's own time in `Client.choose`, which includes queueing the impression."""
+    visitors, rounds = contexts(2000), []
+    for _ in range(3):
+        start = time.thread_time()
+        for context in visitors:
+            client.choose(HOME, context=context)
+        rounds.append(time.thread_time() - start)
     return min(rounds) / len(visitors) * 1e6
 
 
