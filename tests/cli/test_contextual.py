@@ -84,11 +84,14 @@ def test_evaluate_is_not_flattered_by_a_context_that_means_nothing(tmp_path):
 def test_status_says_which_arm_is_for_whom_after_a_csv_file(tmp_path):
     config, log, state = (tmp_path / name for name in ("agent.toml", "views.csv", "state"))
     config.write_text(CONFIG)
-    rows = (f"{n},{arm},{won},{c['age']},{c['city']},{START + n}" for n, arm, won, c in visits())
-    log.write_text("\n".join(["id,arm,reward,age,city,timestamp", *rows]))
+    rows = (
+        f"{n},{arm},{won},{c['age']},{c['city']},{START + n},0.5" for n, arm, won, c in visits()
+    )
+    log.write_text("\n".join(["id,arm,reward,age,city,timestamp,probability", *rows]))
     run("process", "--config", config, "--state", state, "--topic", "views", log)
     (found,) = json.loads(run("status", "--state", state, "--json").stdout)["experiments"]
-    assert (found["winner"], found["estimated_gain"]) == (None, None)
+    assert (found["winner"], found["estimated_gain"]) == (None, 0)
+    assert found["gain_lower"] < 0 < found["gain_upper"]
     (age, city), audiences = (found["personalisation"][key] for key in ("features", "audiences"))
     assert (age["feature"], city["feature"]) == ("age", "city")
     assert (age["worth"], city["worth"]) == pytest.approx((0.4, 0), abs=0.08)

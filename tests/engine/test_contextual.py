@@ -17,8 +17,10 @@ from tests.support.engines import (
     totals,
 )
 from tests.support.personal import LIKES, published_shares, taught, visit
+from thompson_agent.analysis.summary import Summary
 from thompson_agent.core import limits
 from thompson_agent.core.errors import ConfigError
+from thompson_agent.monitoring.sentences import warnings
 
 
 def favourites(bench, **fields):
@@ -266,3 +268,32 @@ def test_the_largest_model_fits_one_record():
     bench.wait(MINUTE)
     assert len(bench.allocations[-1]["posteriors"]["features"]) == limits.FEATURES
     assert len(orjson.dumps(bench.allocations[-1])) <= limits.RECORD_BYTES
+
+
+def long_names(count, first=0):
+    return [f"{'é' * 250}{number}" for number in range(first, first + count)]
+
+
+def test_long_names_are_refused_before_the_model_outgrows_its_record():
+    bench = Bench(model="contextual", arms=long_names(600))
+    values = [{f"c{n}": text for n in range(8)} for text in long_names(8) * 4]
+    bench.send(*({"type": "request", "context": context} for context in values))
+    assert not bench.dead_letters
+    bench.send(*({"type": "request", "context": {name: 1}} for name in long_names(100)))
+    bench.send({"type": "arms", "add": long_names(10, first=600)})
+    *_, feature, arms = (each.message for each in bench.dead_letters)
+    assert feature.startswith(f"the feature {long_names(100)[-1]!r} would take the published")
+    assert arms.startswith("610 arms, retired ones included, would take the published model to")
+    bench.send({"type": "control", "action": "resume"})
+    bench.wait(MINUTE)
+    assert all("posteriors" in each for each in bench.allocations)
+    assert 0.9 < len(orjson.dumps(bench.allocations[-1])) / limits.RECORD_BYTES <= 1
+
+
+def test_a_model_that_was_stored_too_large_opens_with_a_warning(monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(limits, "RECORD_BYTES", 10**7)
+        bench = Bench(model="contextual", arms=long_names(900))
+    bench.restart()
+    assert len(bench.ask(context={})) == 1
+    assert any("too large to publish" in each for each in warnings(Summary(bench.view())))

@@ -118,6 +118,8 @@ def test_a_contextual_experiment_shows_which_arm_is_for_whom(visit):
             row = page.locator("#audiences tr", has_text=f"kind: {kind}")
             expect(row.locator("td").nth(1)).to_have_text(arm)
         expect(page.locator("#regrets")).to_be_hidden()
+        expect(page.locator("#gains")).to_be_visible()
+        expect(page.locator("#gain-range")).to_contain_text("over an even split; between")
 
 
 def test_a_segment_opens_and_refusals_show_with_their_reasons(visit):

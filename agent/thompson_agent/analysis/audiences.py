@@ -54,7 +54,7 @@ def personalisation_of(view: ExperimentView) -> Personalisation | None:
     """None for other models, and until there is something to learn from."""
     if view.context is None or not view.active.any() or not view.segments[0].successes.any():
         return None
-    weights, visitors, slots = view.context
+    weights, visitors, slots = view.context.weights, view.context.visitors, view.context.slots
     names = np.array(view.arms, object)[view.active]
     visitors = visitors[:: len(visitors) * len(names) // _MOST_CELLS + 1]
     features, means = weights.features, weights.means[:, slots[view.active]]

@@ -17,7 +17,7 @@ from thompson_agent.core.grouping import distinct, sums_by
 
 _OWN_RATE = 100.0
 """With this many successes expected, an arm's own rate in a period counts half."""
-_LEAST_VARIANCE = 100.0
+LEAST_VARIANCE = 100.0
 """In squared successes. The interval is made to be tightest at some multiple of this."""
 _STARVED, _MOST_STARVED = 40.0, 400.0
 """An arm is starved with less than one part in the first of the traffic. The second is a cap."""
@@ -29,6 +29,14 @@ class Gain(NamedTuple):
     lower: float
     """The interval holds however often it is read."""
     upper: float
+
+
+def radius_of(variance: float, least: float = LEAST_VARIANCE) -> float:
+    """How far a sum of this variance ever strays, but for a chance of α: Robbins's normal mixture.
+
+    `variance` includes `least`.
+    """
+    return float(np.sqrt(variance * np.log(variance / (least * ALPHA**2))))
 
 
 def gain_of(
@@ -81,8 +89,8 @@ def gain_of(
     weights = 1 - own * due / exposure - boost * stands_for.ravel()[pair]
     compared = np.maximum(compared_share(cells, factors, shape[1]), 0.01)[cells.arm]
     expected = exposure * np.maximum(plain.ravel()[pair], mean)
-    variance = _LEAST_VARIANCE + float((expected / compared) @ weights**2)
-    radius = float(np.sqrt(variance * np.log(variance / (_LEAST_VARIANCE * ALPHA**2))))
+    variance = LEAST_VARIANCE + float((expected / compared) @ weights**2)
+    radius = radius_of(variance)
     # What is still open may only show that one arm's rewards come sooner, and more is to come.
     still_open = evidence.where(~evidence.is_final)
     radius += abs(estimate) * still_open.trials.sum() / evidence.trials.sum()

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.analysis.gain import Gain
+from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core.grouping import sums_by
+from thompson_agent.models.comparison import ComparisonView
 
 _MOST_GAINS, _CELLS_FOR_GAINS = 24, 150_000
 """The gain is worked out for this many moments, or for fewer where the table is large."""
@@ -54,6 +56,8 @@ def history_of(verdict: Verdict, arms: list[int]) -> History | None:
 
 def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     """The gain that the decisions up to each of several moments show. The last is the present."""
+    if verdict.comparison:
+        return _personal_gains(verdict.comparison)
     evidence, periods = verdict.evidence, verdict.summary.view.periods
     if evidence is None or periods is None or verdict.gain is None:
         return []
@@ -64,3 +68,11 @@ def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     chosen = buckets[np.unique(ends.searchsorted(np.linspace(ends[0], ends[-1], count)))]
     gains = ((each, verdict.gain_by(evidence.where(evidence.bucket <= each))) for each in chosen)
     return [((periods.last.item(bucket) + 1) / 1000, gain) for bucket, gain in gains if gain]
+
+
+def _personal_gains(comparison: ComparisonView) -> list[tuple[float, Gain]]:
+    ends = np.maximum.accumulate(comparison.last)
+    moments = np.linspace(ends[0], ends[-1], _MOST_GAINS) if len(ends) else ends
+    counts = np.unique(ends.searchsorted(moments, "right")).tolist()
+    gains = ((count, personal_gain_of(comparison.sums[:count])) for count in counts)
+    return [((ends.item(count - 1) + 1) / 1000, gain) for count, gain in gains if gain]

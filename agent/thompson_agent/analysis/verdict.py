@@ -7,9 +7,11 @@ from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.faults import Fault, faults_of
 from thompson_agent.analysis.gain import Gain, gain_of
 from thompson_agent.analysis.outlook import Outlook, outlook_of
+from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.summary import Summary, largest_segments
 from thompson_agent.analysis.winner import Contest
 from thompson_agent.bandit.arrays import Indices
+from thompson_agent.models.comparison import ComparisonView
 
 _FEW_RESTRICTED = 0.02
 """Past this share of restricted pulls, the time to a winner cannot be told."""
@@ -33,7 +35,13 @@ class Verdict:
 
     @property
     def is_personal(self) -> bool:
-        return self._view.settings.model not in ("bernoulli", "value")
+        return self._view.settings.model == "contextual"
+
+    @property
+    def comparison(self) -> ComparisonView | None:
+        """What a contextual experiment's gain rests on. Its segments have none."""
+        context = self._view.context
+        return context.comparison if context and self.summary.counts.segment is None else None
 
     @cached_property
     def personalisation(self) -> Personalisation | None:
@@ -59,11 +67,16 @@ class Verdict:
 
     @cached_property
     def gain(self) -> Gain | None:
+        if self.comparison:
+            return personal_gain_of(self.comparison.sums)
         return None if self.evidence is None else self.gain_by(self.evidence)
 
     @property
     def reported_gain(self) -> tuple[float | None, float | None, float | None]:
-        """For programs: the gain is 0 while there is nothing to compare."""
+        """For programs: the gain is 0 while there is nothing to compare.
+
+        A contextual experiment may never have anything to compare, so there it is None.
+        """
         return self.gain or (None if self.is_personal else 0.0, None, None)
 
     def gain_by(self, evidence: Evidence) -> Gain | None:

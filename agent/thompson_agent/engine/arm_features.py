@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
+from thompson_agent.bandit.contextual.features import FeatureMap
+from thompson_agent.bandit.contextual.record_size import why_too_large
 from thompson_agent.bandit.contextual.vocabulary import why_too_many
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.contexts import Context
@@ -10,6 +12,7 @@ from thompson_agent.engine.catalogue import Catalogue
 
 Features = Mapping[str, Context]
 """By arm."""
+_NO_FEATURES = FeatureMap()
 
 
 def checked_features(
@@ -17,9 +20,9 @@ def checked_features(
     catalogue: Catalogue,
     add: Collection[str],
     given: Features | str | None,
-    columns: int = 1,
+    visitors: FeatureMap = _NO_FEATURES,
 ) -> Features:
-    """The features to apply with these new arms, to a model of this width. Raises `Refusal`.
+    """The features to apply with these new arms, to a model of this map. Raises `Refusal`.
 
     `given` is as in an `EventBatch`. Other models ignore it, whatever it holds.
     """
@@ -32,8 +35,11 @@ def checked_features(
     for name in (given := given or {}):
         if name not in after:
             raise Refusal(Reason.UNKNOWN_ARM, f"in features, {catalogue.why_unknown(name)}")
-    if why := why_too_many(list((after | dict(given)).values()), columns):
+    if why := why_too_many(list((after | dict(given)).values()), visitors.width):
         raise Refusal(Reason.LIMIT, why)
+    # Arms that it has already are never refused, so stored state always opens.
+    if len(after) > len(catalogue.slots) and (why := why_too_large(after, visitors.features)):
+        raise Refusal(Reason.LIMIT, f"{len(after)} arms, retired ones included, {why}")
     return given
 
 

@@ -311,12 +311,14 @@ class Experiment:
     def _describe_arms(self) -> None:
         if learner := self.beliefs.learner:
             learner.describe_arms(self.catalogue.features(range(len(self.catalogue))))
+            learner.vocabulary.published_arms = list(self.catalogue.slots)
 
     def _checked_features(
         self, settings: ExperimentSettings, add: Sequence[str], given: Features | str | None
     ) -> Features:
-        width = learner.vocabulary.map.width if (learner := self.beliefs.learner) else 1
-        return checked_features(settings, self.catalogue, add, given, width)
+        if learner := self.beliefs.learner:
+            return checked_features(settings, self.catalogue, add, given, learner.vocabulary.map)
+        return checked_features(settings, self.catalogue, add, given)
 
     def _forget_arms(self, step: Step) -> bool:
         """An arm that a remembered decision still names is kept, and looked at again later."""

@@ -13,6 +13,7 @@ from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.events import Refused
+from thompson_agent.models.comparison import ComparisonView
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,9 @@ class ContextView(NamedTuple):
     """The contexts of some recent decisions."""
     slots: NDArray[np.intp]
     """The place of each of the experiment's arms in the weights."""
+    comparison: ComparisonView
+    fits_record: bool
+    """Only a model that was stored before its size was limited can be too large to publish."""
 
 
 @dataclass(frozen=True, eq=False)

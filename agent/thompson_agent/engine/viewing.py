@@ -3,11 +3,14 @@
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats
+from thompson_agent.bandit.contextual.record_size import record_bytes
+from thompson_agent.core.limits import RECORD_BYTES
 from thompson_agent.engine.decide.contextual import ContextualPolicy
 from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.join.maturity import STALLED, Maturity, overdue_rewards
 from thompson_agent.engine.join.period_table import EARNED, PULLS, SQUARES, SUCCESSES, WAITING
 from thompson_agent.engine.view import ContextView, ExperimentView, PeriodsView, SegmentView
+from thompson_agent.models.contextual import ContextualModel
 
 
 def view_of(experiment: Experiment) -> ExperimentView:
@@ -21,9 +24,10 @@ def view_of(experiment: Experiment) -> ExperimentView:
     pause = parts.deliveries.unusual_pause(watermark)
     if pause and overdue_rewards(parts, maturity.table, watermark) < STALLED:
         pause = None
-    context = None
-    if isinstance(policy, ContextualPolicy):
-        context = ContextView(policy.believed, policy.visitors, known)
+    context, model = None, experiment.model
+    if isinstance(policy, ContextualPolicy) and isinstance(model, ContextualModel):
+        fits = record_bytes(catalogue.slots, policy.believed.features.features) <= RECORD_BYTES
+        context = ContextView(policy.believed, policy.visitors, known, model.comparison(), fits)
     return ExperimentView(
         name=experiment.name,
         settings=settings,

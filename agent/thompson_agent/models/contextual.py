@@ -16,7 +16,8 @@ from thompson_agent.core import limits
 from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
 from thompson_agent.models.bernoulli import BernoulliModel
-from thompson_agent.models.protocol import Observations
+from thompson_agent.models.comparison import KEPT, Comparison, ComparisonView
+from thompson_agent.models.protocol import Draws, Observations
 from thompson_agent.models.stored_learner import StoredLearner
 from thompson_agent.snapshots.cells import Journal
 
@@ -30,6 +31,7 @@ _MISSING = np.float32(np.nan).view(np.uint32)
 class ContextualModel(BernoulliModel):
     columns: Mapping[str, DTypeLike] = {
         "ticket": np.int64,
+        "comparison": KEPT,
         **dict.fromkeys(_CODE_COLUMNS, f"V{4 * _PER_COLUMN}"),
     }
 
@@ -39,12 +41,17 @@ class ContextualModel(BernoulliModel):
         self._tickets = int(cells.get("model-tickets", b"0"))
         """How many decisions have been given a ticket. Ticket 0 is none."""
         self._saved_tickets = self._tickets
+        self._comparison = Comparison(cells)
         self.contexts = self
         super().__init__(settings, cells)
 
     def configure(self, settings: ExperimentSettings) -> None:
         super().configure(settings)
         self.learner.follow_trend(settings.compares_in_periods)
+        self._comparison.configure(settings.baseline, self._tickets)
+
+    def comparison(self) -> ComparisonView:
+        return self._comparison.view(self._tickets)
 
     def admit(self, contexts: Sequence[Context], arms: int) -> list[tuple[int, str]]:
         return self.learner.vocabulary.admit(contexts, arms)
@@ -52,7 +59,7 @@ class ContextualModel(BernoulliModel):
     def encode(self, contexts: Sequence[Context]) -> Codes:
         return self.learner.encode(contexts)
 
-    def keep(self, codes: Codes) -> dict[str, Array]:
+    def keep(self, codes: Codes, draws: Draws) -> dict[str, Array]:
         count, features = codes.shape
         names = _code_columns(features)
         padded = np.zeros((count, len(names) * _PER_COLUMN), np.uint32)
@@ -60,23 +67,31 @@ class ContextualModel(BernoulliModel):
         self._tickets += count
         tickets = np.arange(self._tickets - count, self._tickets) + 1
         packed = padded.view(f"V{4 * _PER_COLUMN}").T
-        return {"ticket": tickets, **dict(zip(names, packed, strict=True))}
+        comparison = self._comparison.keep(draws, lambda at: self.learner.rates(codes[at]))
+        return {
+            "ticket": tickets,
+            "comparison": comparison,
+            **dict(zip(names, packed, strict=True)),
+        }
 
     def presume(self, observations: Observations) -> None:
         kept, weights = observations.kept, observations.trials * observations.weights
         # A reward that has come before its impression has no ticket. It is told again later.
         if not kept or not len(known := kept["ticket"].nonzero()[0]):
             return
+        tickets, rewards = kept["ticket"][known], self.scaled(observations.rewards[known])
+        times, trials = observations.times[known], observations.trials[known]
+        self._comparison.add(tickets, kept["comparison"][known], times, trials, rewards)
         features = len(self.learner.vocabulary.map.features)
         packed = np.column_stack([kept[name][known] for name in _code_columns(features)])
         codes = (packed.view(np.uint32)[:, :features] ^ _MISSING).view(np.float32)
         self._stored.add(
             TrainingRows(
-                tickets=kept["ticket"][known],
+                tickets=tickets,
                 arms=observations.arms[known].astype(np.intp),
                 positions=observations.positions[known].astype(np.intp),
                 trials=weights[known],
-                successes=weights[known] * self.scaled(observations.rewards[known]),
+                successes=weights[known] * rewards,
                 codes=codes,
             )
         )
@@ -101,6 +116,7 @@ class ContextualModel(BernoulliModel):
     def save(self, journal: Journal) -> None:
         super().save(journal)
         self._stored.save(journal)
+        self._comparison.save(journal)
         if journal.whole or self._tickets != self._saved_tickets:
             journal.put("model-tickets", b"%d" % self._tickets)
         self._saved_tickets = self._tickets

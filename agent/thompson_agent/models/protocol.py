@@ -85,6 +85,20 @@ class ArmSummary(NamedTuple):
     high: float = 1.0
 
 
+class Draws(NamedTuple):
+    """How some new pulls were drawn. The first four fields have an entry for each pull."""
+
+    arms: Indices
+    positions: Array
+    probabilities: Floats
+    """0 where it is not known."""
+    arm_counts: Indices
+    """How many arms each was drawn among, or 0 where that is not known."""
+    active: Indices
+    baseline: int | None
+    """None if the experiment has none, or if it is not active."""
+
+
 class ContextLearner(Protocol):
     """What the joiner also uses of a model that reads contexts."""
 
@@ -93,7 +107,7 @@ class ContextLearner(Protocol):
 
     def encode(self, contexts: Sequence[Context]) -> Codes: ...
 
-    def keep(self, codes: Codes) -> dict[str, Array]:
+    def keep(self, codes: Codes, draws: Draws) -> dict[str, Array]:
         """The model's `columns` for new decisions with these contexts."""
 
     def presume(self, observations: Observations) -> None:

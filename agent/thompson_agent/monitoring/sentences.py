@@ -15,6 +15,7 @@ _NAMED, _NAMED_SEGMENTS = 5, 2
 """Arms and segments that one sentence names."""
 _MOST = 0.55
 """An arm with more than this share of the traffic has most of it."""
+_NEARLY_ALL = 0.99
 _YEAR = 365 * 86_400
 
 
@@ -100,10 +101,22 @@ def gain(verdict: Verdict) -> tuple[str, str]:
     baseline, found = verdict.summary.view.settings.baseline, verdict.gain
     over = "over an even split" if baseline is None else f"over {printable(baseline, 40)}"
     if found is None:
-        why = "see the command evaluate" if verdict.is_personal else "nothing to compare yet"
-        return "–", f"{over}; {why}"
+        return "–", f"{over}; {_why_no_gain(verdict)}"
+    if verdict.comparison and verdict.comparison.share < _NEARLY_ALL:
+        over += f", on {chance(verdict.comparison.share)} of the pulls"
     over += f"; between {amount(found.lower, sign='+')} and {amount(found.upper, sign='+')}"
     return amount(found.estimate, sign="+"), over
+
+
+def _why_no_gain(verdict: Verdict) -> str:
+    if verdict.is_personal and verdict.comparison is None:
+        return "measured only for the whole experiment"
+    if verdict.comparison and verdict.summary.pulls and not verdict.comparison.share:
+        return (
+            "no pull can be compared yet: each needs a probability below 1, "
+            'and trial = "unit" if its unit keeps its arm'
+        )
+    return "nothing to compare yet"
 
 
 def warnings(summary: Summary) -> list[str]:
@@ -129,6 +142,11 @@ def warnings(summary: Summary) -> list[str]:
     if len(silent := summary.silent):
         names = _names(view, silent[np.argsort(-summary.counts.pulls[silent], kind="stable")])
         found.append(f"Pulled, but no feedback: {names}. Check the reward events.")
+    if view.context and not view.context.fits_record:
+        found.append(
+            "The model is too large to publish, so clients may ignore the context. "
+            "Reset the experiment, or replace arms that have long names."
+        )
     if view.forgotten_early:
         found.append(
             f"A limit has pushed out {view.forgotten_early:,} decisions or ids early; "

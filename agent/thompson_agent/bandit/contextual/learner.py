@@ -101,6 +101,13 @@ class Learner:
         """For contexts that the vocabulary has admitted. Call it once for each decision."""
         return self.vocabulary.observe(contexts, spare_columns(len(self._arms)))
 
+    def rates(self, codes: Codes) -> Floats:
+        """[context, arm]: the forecasts of the latest fit, without the shifts that arms share."""
+        self._widen_weights()
+        log_odds = self.vocabulary.map.design(codes) @ self._weights.T
+        rates: Floats = 1 / (1 + np.exp(-log_odds.clip(-_RAREST, _RAREST)))
+        return rates
+
     def recent(self, count: int) -> Codes:
         """Up to this many contexts, spread over the latest rows. With no rows, an empty one."""
         codes = self._window.codes[:: -(-self._window.size // count) or 1]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -21,6 +21,7 @@ from thompson_agent.bandit.contextual.features import (
     kind_of,
     values_of,
 )
+from thompson_agent.bandit.contextual.record_size import column_bytes, record_bytes, why_too_large
 from thompson_agent.core import limits
 from thompson_agent.core.contexts import Context
 
@@ -32,8 +33,11 @@ _MEMORY = 2000
 """A value earns a column by coming several times among about this many that have none."""
 _KNOTS, _SAMPLE = 17, 256
 _MOST_COLUMNS = 512
+_KINDS: dict[type, type[Feature]] = {int: Number, float: Number, str: Category, bool: Category}
 _MOST_WEIGHTS, _MOST_SUMS = 128_000, 32_000_000
 """Arms × columns must fit a published record, and arms × columns² is the memory of the sums."""
+_SPARE_BYTES = 0.75 * limits.RECORD_BYTES
+"""Values and bends get columns while the record is smaller. The rest is for features and arms."""
 
 
 def _fits(arms: int, columns: int) -> bool:
@@ -72,6 +76,8 @@ class Vocabulary:
         self._fresh: dict[int, list[NDArray[np.float32]]] = defaultdict(list)
         self._arrived: Counter[int] = Counter()
         self.map = FeatureMap(self._state.features, self._state.width)
+        self.published_arms: Collection[str] = ()
+        """The names that share a record with the map. It grows only as far as that record fits."""
 
     @property
     def reserved(self) -> dict[str, int]:
@@ -84,7 +90,7 @@ class Vocabulary:
     def reserve(self, label: str) -> int:
         if label not in self.reserved:
             self.reserved[label] = self._allot(1)
-            self._publish()
+            self._renew_map()
         return self.reserved[label]
 
     def admit(self, contexts: Sequence[Context], arms: int) -> list[tuple[int, str]]:
@@ -124,13 +130,17 @@ class Vocabulary:
                 return f"the feature {name!r} would be past the limit of {limits.FEATURES} features"
             if not _fits(arms, self._state.width + count):
                 return f"the feature {name!r} would make the model too large for {arms} arms"
+            added = (kind(name, 0) for name, kind in new[:count])
+            if why := why_too_large(self.published_arms, [*self._state.features, *added]):
+                return f"the feature {name!r} {why}"
         self._state.features += [kind(name, self._allot(1)) for name, kind in new]
         self._known.update(new)
-        self._publish()
+        self._renew_map()
         return None
 
     def _note_values(self, place: int, category: Category, texts: list[Any], room: int) -> None:
         counts, values = self._candidates[place], dict(category.values)
+        free = None
         # A long batch is counted in parts, or every value would seem common.
         for start in range(0, len(texts), _MEMORY):
             if counts.total() > _MEMORY:
@@ -140,8 +150,11 @@ class Vocabulary:
             for _, text in common:
                 del counts[text]
                 has_room = len(values) < MOST_VALUES and self._state.width < room
-                if has_room and text not in values and len(text.encode()) <= _LONGEST_VALUE:
-                    values[text] = self._allot(1)
+                if not has_room or text in values or len(text.encode()) > _LONGEST_VALUE:
+                    continue
+                free = self._free_bytes() if free is None else free
+                if (size := column_bytes(len(self.published_arms), text)) <= free:
+                    values[text], free = self._allot(1), free - size
         if len(values) > len(category.values):
             self._change(place, replace(category, values=values))
 
@@ -171,12 +184,16 @@ class Vocabulary:
         knots = np.unique(pooled[np.linspace(0, _SAMPLE - 1, _KNOTS).astype(int)])
         ranks = (pooled.searchsorted(knots) + pooled.searchsorted(knots, "right")) / (2 * _SAMPLE)
         bends = number.bends
-        if not bends and len(knots) > 2 and self._state.width + BENDS <= room:
+        may_bend = not bends and len(knots) > 2 and self._state.width + BENDS <= room
+        if may_bend and BENDS * column_bytes(len(self.published_arms)) <= self._free_bytes():
             bends = self._allot(BENDS)
         fitted = replace(
             number, bends=bends, knots=tuple(knots.tolist()), ranks=tuple(ranks.tolist())
         )
         self._change(place, fitted)
+
+    def _free_bytes(self) -> float:
+        return _SPARE_BYTES - record_bytes(self.published_arms, self._state.features)
 
     def _allot(self, count: int) -> int:
         """Returns the first of this many new columns."""
@@ -185,10 +202,7 @@ class Vocabulary:
 
     def _change(self, place: int, feature: Feature) -> None:
         self._state.features[place] = feature
-        self._publish()
+        self._renew_map()
 
-    def _publish(self) -> None:
+    def _renew_map(self) -> None:
         self.map = FeatureMap(self._state.features, self._state.width)
-
-
-_KINDS: dict[type, type[Feature]] = {int: Number, float: Number, str: Category, bool: Category}

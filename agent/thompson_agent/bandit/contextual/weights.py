@@ -42,11 +42,12 @@ class Weights:
 
     def record(self) -> dict[str, Any]:
         """The fields of an allocation's `posteriors`, but for `arms`."""
+        features, columns = self.features.without_gaps()
         return {
             "family": FAMILY,
-            "features": msgspec.to_builtins(self.features.features),
-            "means": b64encode(self.means.astype(_HALF).tobytes()).decode(),
-            "deviations": b64encode(self.deviations.astype(_HALF).tobytes()).decode(),
+            "features": msgspec.to_builtins(features.features),
+            "means": b64encode(self.means[columns].astype(_HALF).tobytes()).decode(),
+            "deviations": b64encode(self.deviations[columns].astype(_HALF).tobytes()).decode(),
         }
 
     def for_choosing(self, arms: Indices, spread: float = 1.0) -> "Weights":

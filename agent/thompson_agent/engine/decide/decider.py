@@ -18,7 +18,7 @@ from thompson_agent.engine.decide.eligibility import (
     why_none,
 )
 from thompson_agent.engine.decide.regret import Regret
-from thompson_agent.engine.join.contexts import contexts_of
+from thompson_agent.engine.join.contexts import contexts_of, draws_of
 from thompson_agent.engine.join.joiner import Joiner
 from thompson_agent.engine.queue import EventQueue
 from thompson_agent.engine.repeats import SeenIds, ids_of
@@ -218,8 +218,9 @@ class Decider:
             drawn, kept = drawing.draw(requests, segments, counts), {}
         else:
             codes = learner.encode(contexts_of(requests))
-            drawn = drawing.draw_by_context(requests, codes, counts)
-            kept = learner.keep(codes[drawn.requests])
+            drawn, arm_counts = drawing.draw_by_context(requests, codes, counts)
+            how = drawn.positions, drawn.probabilities, arm_counts[drawn.requests]
+            kept = learner.keep(codes[drawn.requests], draws_of(parts, drawn.arms, *how))
         self._regret.add(drawn.expected_regret, drawn.true_regret)
         units = requests.unit[drawn.requests] if requests.has("unit") else None
         kept |= {

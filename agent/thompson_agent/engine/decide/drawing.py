@@ -58,22 +58,26 @@ class Drawing:
                     parts += [(block[which], picks) for which, picks in picked]
         return _in_order(parts, asked, requests.slate[asked] > 0)
 
-    def draw_by_context(self, requests: EventBatch, codes: Codes, counts: Indices) -> Drawn:
-        """`draw` for the contextual model. `codes` has each request's context."""
-        asked, policy = (
-            np.arange(len(requests)).repeat(counts),
-            self._policies.current(0, self._now),
-        )
+    def draw_by_context(
+        self, requests: EventBatch, codes: Codes, counts: Indices
+    ) -> tuple[Drawn, Indices]:
+        """`draw` for the contextual model. `codes` has each request's context.
+
+        It also returns how many arms each request allows.
+        """
+        asked, arm_counts = np.arange(len(requests)).repeat(counts), np.zeros_like(counts)
+        policy = self._policies.current(0, self._now)
         assert isinstance(policy, ContextualPolicy)
         parts: list[tuple[Indices, Picks]] = []
         for start in range(0, len(asked), _CONTEXTS_AT_ONCE):
             block = asked[start : start + _CONTEXTS_AT_ONCE]
             answers = requests.take(block)
             allowed, _ = allowed_arms(answers, self._catalogue)
+            arm_counts[block] = allowed.sum(axis=1)
             for size, which in groups(_sizes(answers, allowed)):
                 picks = policy.draw_for(codes[block[which]], allowed[which], size, self._rng)
                 parts.append((start + which, picks))
-        return _in_order(parts, asked, requests.slate[asked] > 0)
+        return _in_order(parts, asked, requests.slate[asked] > 0), arm_counts
 
     def _draw_special(self, policy: Policy, answers: EventBatch) -> Iterator[tuple[Indices, Picks]]:
         """Slates and subsets. `answers` has its request once for each answer."""

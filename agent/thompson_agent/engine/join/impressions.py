@@ -115,7 +115,7 @@ def _add_rows(
         segment=segments,
         state=states,
         position=events.position,
-        **kept_columns(parts.model, events),
+        **kept_columns(parts, events, arms[at]),
     )
     if len(with_unit := events.present("unit")):
         store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))

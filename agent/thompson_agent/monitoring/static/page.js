@@ -134,9 +134,8 @@ function showPast({ history, gains, is_personal: isPersonal }, arms) {
   for (const card of document.querySelectorAll(".past")) card.hidden = !history || (isPersonal && card.matches(".impersonal"));
   if (!history) return;
   legend("share-legend", drawShare(byId("share"), history, arms, colour));
-  if (isPersonal) return;
   drawGain(byId("gains"), history.time, gains);
-  legend("regret-legend", drawRegret(byId("regrets"), history));
+  if (!isPersonal) legend("regret-legend", drawRegret(byId("regrets"), history));
 }
 
 function showRefusals(refusals) {

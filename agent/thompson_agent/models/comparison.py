@@ -1,0 +1,131 @@
+"""The sums from which `analysis.personal_gain` compares a contextual model with another split.
+
+The other split is an even one, or the `baseline`. A pull's importance weight is the probability
+that the other split gives its arm, over the probability with which it was drawn. Outcomes are
+summed by bucket of decisions and by class of weight, so the weights can be capped afterwards.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.columns import Array
+from thompson_agent.core.grouping import groups
+from thompson_agent.models.protocol import Draws
+from thompson_agent.snapshots.cells import Journal
+
+CAPS = 4.0 ** np.arange(8)
+"""The largest weight of each class. A weight beyond the last counts as the last."""
+EARNED, OWN_FORECAST, OTHER_FORECAST = range(3)
+"""What is summed: the reward, the forecast of it, and the forecast for the other split's arms."""
+KEPT = np.dtype("V12")
+"""With each decision: its weight and its two forecasts, or zeros if it is not compared."""
+
+_SHAPE = 3, 3, len(CAPS)
+_FIRST_DECISIONS, _BUCKETS_PER_DOUBLING = 256, 8
+_FORECASTS_AT_ONCE = 2048
+_BUCKET = np.dtype([("number", "<i8"), ("last", "<i8"), ("sums", "<f8", _SHAPE)])
+
+
+class ComparisonView(NamedTuple):
+    sums: Floats
+    """[bucket, amount, power, class]: each amount times the weight to the power 0, 1 and 2."""
+    last: NDArray[np.int64]
+    """The time of each bucket's latest decision."""
+    share: float
+    """The share of all pulls that are compared."""
+
+
+class Comparison:
+    """Decisions are known by their tickets. A change of `baseline` starts it afresh."""
+
+    def __init__(self, cells: Mapping[str, bytes]) -> None:
+        head = orjson.loads(cells.get("model-comparison", b"[null, 0, 0]"))
+        self._baseline: str | None = head[0]
+        self._start: int = head[1]
+        """The last ticket that was issued under another baseline."""
+        self._pulls: int = head[2]
+        self._saved_head = head
+        self._buckets = np.zeros(0, _BUCKET)
+        for record in np.frombuffer(cells.get("model-comparison-sums", b""), _BUCKET):
+            self._grow(record["number"] + 1)
+            self._buckets[record["number"]] = record
+        self._changed: set[int] | None = set()
+        """None once the stored buckets are to be replaced."""
+
+    def configure(self, baseline: str | None, tickets: int) -> None:
+        if baseline != self._baseline:
+            self._baseline, self._start, self._pulls = baseline, tickets, 0
+            self._buckets, self._changed = np.zeros(0, _BUCKET), None
+
+    def keep(self, draws: Draws, forecast: Callable[[Indices], Floats]) -> Array:
+        """A `KEPT` for each new pull. `forecast` gives [pull, arm] for the pulls at some places."""
+        kept = np.zeros((len(draws.arms), 3), "<f4")
+        compared = self._compared(draws)
+        self._pulls += len(compared)
+        for start in range(0, len(compared), _FORECASTS_AT_ONCE):
+            at = compared[start : start + _FORECASTS_AT_ONCE]
+            rates, arms = forecast(at), draws.arms[at]
+            if draws.baseline is None:
+                # The arms that lack traffic are those behind the visitor's best.
+                active = rates[:, draws.active]
+                behind = (active.sum(axis=1) - active.max(axis=1)) / (len(draws.active) - 1)
+                shares, others = 1 / draws.arm_counts[at], behind
+            else:
+                shares, others = 1.0 * (arms == draws.baseline), rates[:, draws.baseline]
+            weights = shares / np.maximum(draws.probabilities[at], shares / CAPS[-1])
+            kept[at] = np.column_stack([weights, rates[np.arange(len(at)), arms], others])
+        return kept.view(KEPT).ravel()
+
+    def add(
+        self, tickets: Indices, kept: Array, times: Indices, trials: Floats, rewards: Floats
+    ) -> None:
+        """Takes outcomes, with rewards from 0 to 1. Negative trials retract."""
+        weights, own, others = kept.view("<f4").reshape(-1, 3).T.astype(np.float64)
+        if not len(at := ((own > 0) & (tickets > self._start)).nonzero()[0]):
+            return
+        doublings = np.log2(1 + (tickets[at] - self._start) / _FIRST_DECISIONS)
+        numbers = (_BUCKETS_PER_DOUBLING * doublings).astype(np.intp)
+        self._grow(numbers.max() + 1)
+        amounts = np.array([rewards, own, others]) * trials
+        powers = np.array([np.ones(len(weights)), weights, weights * weights])
+        classes = np.eye(len(CAPS))[CAPS.searchsorted(weights)]
+        for number, which in groups(numbers):
+            some, bucket = at[which], self._buckets[number]
+            bucket["sums"] += (amounts[:, None, some] * powers[:, some]) @ classes[some]
+            bucket["last"] = max(bucket["last"], times[some].max())
+            if self._changed is not None:
+                self._changed.add(number)
+
+    def view(self, tickets: int) -> ComparisonView:
+        used = self._buckets[self._buckets["last"] > 0]
+        return ComparisonView(used["sums"], used["last"], self._pulls / max(tickets, 1))
+
+    def save(self, journal: Journal) -> None:
+        """A bucket that has changed is appended again, and its last copy holds."""
+        head = [self._baseline, self._start, self._pulls]
+        if journal.whole or head != self._saved_head:
+            journal.put("model-comparison", orjson.dumps(head))
+        if journal.whole or self._changed is None:
+            journal.put("model-comparison-sums", self._buckets.tobytes())
+        elif self._changed:
+            journal.append("model-comparison-sums", self._buckets[sorted(self._changed)].tobytes())
+        self._saved_head, self._changed = head, set()
+
+    def _compared(self, draws: Draws) -> Indices:
+        """The pulls that could as well have gone to the other split's arms."""
+        # Further down a slate, the arms that lack traffic are the best ones, which stand above.
+        is_random = (draws.probabilities > 0) & (draws.probabilities < 1) & (draws.positions <= 1)
+        is_random &= (draws.arm_counts > 1) & (len(draws.active) > 1)
+        if self._baseline is not None:  # A subset of the arms may have lacked the baseline.
+            is_random &= (draws.arm_counts >= len(draws.active)) & (draws.baseline is not None)
+        return is_random.nonzero()[0]
+
+    def _grow(self, count: int) -> None:
+        if count > len(self._buckets):
+            self._buckets = np.append(self._buckets, np.zeros(count - len(self._buckets), _BUCKET))
+            self._buckets["number"] = np.arange(count)
