@@ -33,13 +33,14 @@ def run(apache_kafka, client_name, prefix, tmp_path):
         yield deployment
 
 
+def make_rewards_anew(run, count):
+    delete_topic(run, "rewards")
+    with Clients(run.bootstrap, "kafka-python", run.prefix) as fresh:
+        fresh.write(fresh.topic("rewards"), [REWARD] * count)
+
+
 def test_a_topic_that_is_made_anew_and_grows_past_its_offset_is_read_whole(kafka, run):
     """First under an agent that is still reading it, and then while none runs."""
-
-    def make_anew(count):
-        delete_topic(run, "rewards")
-        with Clients(run.bootstrap, "kafka-python", run.prefix) as fresh:
-            fresh.write(fresh.topic("rewards"), [REWARD] * count)
 
     def await_count(count):
         until(lambda: agent.metric("bandit_consumer_lag_records") == 0)
@@ -50,14 +51,31 @@ def test_a_topic_that_is_made_anew_and_grows_past_its_offset_is_read_whole(kafka
     kafka.write(f"{run.prefix}.rewards", [REWARD] * 3)
     await_count(3)
     agent.process.send_signal(signal.SIGSTOP)
-    make_anew(10)
+    make_rewards_anew(run, 10)
     agent.process.send_signal(signal.SIGCONT)
     await_count(13)
     assert agent.stop() == 0
-    make_anew(100)
+    make_rewards_anew(run, 100)
     agent = run.start()
     await_count(113)
     assert "made anew" in agent.await_log("input_cut")["message"]
+
+
+@pytest.mark.parametrize("options", [[], ["--rewind"]])
+def test_an_import_carries_no_offset_into_a_topic_that_was_made_anew(
+    apache_kafka, prefix, tmp_path, options
+):
+    with Deployment(tmp_path, apache_kafka.bootstrap, prefix, HOME, partitions=1) as run:
+        agent, backup = run.start(), tmp_path / "backup"
+        run.send(*[REWARD] * 3)
+        until(lambda: run.counts().get("a") == (0, 3, 0))
+        assert agent.stop() == 0
+        assert run.command("snapshot", "export", backup).returncode == 0
+        make_rewards_anew(run, 10)
+        assert run.command("snapshot", "import", backup, "--force", *options).returncode == 0
+        run.start()
+        until(lambda: run.counts()["a"] != (0, 3, 0))
+        assert run.counts()["a"] == (0, 13, 0)
 
 
 def test_both_clients_spell_a_topics_id_alike(apache_kafka, prefix):

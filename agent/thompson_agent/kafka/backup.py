@@ -16,7 +16,7 @@ from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import note_offsets, offsets_in
 from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
 from thompson_agent.kafka.timing import clock
-from thompson_agent.kafka.topics import ensure_topics, partition_for
+from thompson_agent.kafka.topics import ensure_topics, partition_for, topics_made_anew
 from thompson_agent.snapshots.cells import SHARED, Cells
 from thompson_agent.snapshots.changelog import Changelog
 from thompson_agent.snapshots.format import Damaged
@@ -70,7 +70,10 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
         fence(client, settings, range(1, homes))
         writer = stack.enter_context(closing(client.writer(transactional_id(settings, 0))))
         current = _current_notes(client, cluster, config, homes, force)
-        offsets, skipped = _positions(cluster, config, counts, notes, None if rewind else current)
+        ids = cluster.topic_ids(counts)
+        offsets, skipped = _positions(
+            cluster, config, counts, ids, notes, None if rewind else current
+        )
         retried = (notes if rewind else current).get("retried", notes.get("retried", {}))
         ends = cluster.end_offsets(partitions_of(topic, counts))
 
@@ -80,7 +83,11 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
         writer.begin()
         for home, part in enumerate(parts):
             lanes = {k: v for k, v in retried.items() if int(k.split("/")[0]) % homes == home}
-            kept = {"retried": lanes, "offsets": {name: {} for name, _ in offsets}}
+            kept = {
+                "retried": lanes,
+                "topic_ids": ids,
+                "offsets": {name: {} for name, _ in offsets},
+            }
             note_offsets(
                 kept, {each: at for each, at in offsets.items() if each[1] % homes == home}
             )
@@ -96,7 +103,8 @@ def _merged_notes(parts: list[Cells]) -> tuple[int, dict[str, Any]]:
     merged: dict[str, Any] = {}
     for _, notes in states:
         note_offsets(merged, offsets_in(notes))
-        merged.setdefault("retried", {}).update(notes.get("retried", {}))
+        for name in ("retried", "topic_ids"):
+            merged.setdefault(name, {}).update(notes.get(name, {}))
     # A partition with no experiment has no reason to save its time.
     times = [shared_state(part)[0] for part in parts if len(part) > 1]
     return min(times, default=0), merged
@@ -148,6 +156,7 @@ def _positions(
     cluster: Cluster,
     config: Config,
     counts: Mapping[str, int],
+    ids: Mapping[str, str],
     notes: dict[str, Any],
     current: dict[str, Any] | None,
 ) -> tuple[dict[Partition, int], int]:
@@ -158,10 +167,18 @@ def _positions(
     rekeyed = partitions_of(config.kafka.names.rekeyed, counts)
     inputs = [each for topic in config.input_topics for each in partitions_of(topic, counts)]
     ends = cluster.end_offsets(rekeyed + inputs)
+    firsts = cluster.first_offsets(ends)
+
+    def offsets_of(these: dict[str, Any]) -> dict[Partition, int]:
+        """A topic that has been made anew since these notes is read from its start."""
+        made_anew = topics_made_anew(these.get("topic_ids", {}), ids, config.kafka.names.snapshots)
+        stored = {each: at for each, at in offsets_in(these).items() if each in ends}
+        return stored | {each: at for each, at in firsts.items() if each[0] in made_anew}
+
     # An offset past the end was taken on another cluster.
-    taken = {p: at for p, at in offsets_in(notes).items() if p in inputs and at <= ends[p]}
+    taken = {p: at for p, at in offsets_of(notes).items() if p in inputs and at <= ends[p]}
     offsets = taken | {each: ends[each] for each in rekeyed}
     if current is not None:
         offsets |= cluster.group_offsets(config.kafka.group, rekeyed + inputs)
-        offsets |= {each: at for each, at in offsets_in(current).items() if each in ends}
+        offsets |= offsets_of(current)
     return offsets, sum(max(offsets[each] - at, 0) for each, at in taken.items())

@@ -12,7 +12,7 @@ from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.engine import Engine
 from thompson_agent.kafka.adapter import Partition
 from thompson_agent.kafka.recovery import Stored
-from thompson_agent.kafka.topics import changed_topics, partition_for
+from thompson_agent.kafka.topics import partition_for, topics_made_anew
 
 
 def offsets_in(notes: Mapping[str, Any]) -> dict[Partition, int]:
@@ -74,10 +74,7 @@ class Shard:
 
     def adopt_topic_ids(self, ids: Mapping[str, str], snapshots: str) -> set[str]:
         """Returns the topics that have been made anew, and forgets their offsets."""
-        made_anew = changed_topics(self._topic_ids, ids)
-        if snapshots in made_anew:
-            # The state has been replicated to another cluster, where every id differs.
-            made_anew = set()
+        made_anew = topics_made_anew(self._topic_ids, ids, snapshots)
         self.unsaved |= not ids.items() <= self._topic_ids.items()
         self._topic_ids |= ids
         self.offsets = {each: at for each, at in self.offsets.items() if each[0] not in made_anew}

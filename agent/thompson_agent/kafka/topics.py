@@ -157,6 +157,16 @@ def changed_topics(before: Mapping[str, str], after: Mapping[str, str]) -> set[s
     return {topic for topic, known in before.items() if after.get(topic, known) != known}
 
 
+def topics_made_anew(stored: Mapping[str, str], ids: Mapping[str, str], snapshots: str) -> set[str]:
+    """The topics in which offsets that were stored beside these ids no longer hold.
+
+    If the snapshots topic is another one too, the state has been replicated to another cluster.
+    Every id differs there, and the offsets are taken to hold.
+    """
+    is_same_cluster = snapshots in stored and stored[snapshots] == ids.get(snapshots)
+    return changed_topics(stored, ids) if is_same_cluster else set()
+
+
 def cleanup_policy(settings: Mapping[str, str]) -> str:
     return settings.get("cleanup.policy", "delete").replace(" ", "")
 
