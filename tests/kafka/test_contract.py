@@ -19,7 +19,6 @@ from thompson_agent.kafka.adapter import OutOfRange, connect
 from thompson_agent.kafka.adapters import tuning
 from thompson_agent.kafka.adapters.kafka_python.link import Link
 from thompson_agent.kafka.adapters.librdkafka.member import LibrdkafkaMember
-from thompson_agent.kafka.topics import partition_for
 
 on_apache_kafka = pytest.mark.usefixtures("apache_kafka")
 
@@ -410,13 +409,6 @@ class TestWriter:
         records = kafka.records(topic)
         assert [record.source.value for record in records] == [b"first", *values, b"last"]
         assert {record.key for record in records[1:-1]} == {b"k" * 100}
-
-    def test_keys_go_where_java_puts_them(self, kafka):
-        topic = kafka.topic(partitions=5)
-        writer = kafka.writer()
-        for name in ("home", "checkout", "é", "a"):
-            writer.send(topic, None, name.encode(), b"x")
-            assert list(writer.flush()) == [(topic, partition_for(name, 5))]
 
     @on_apache_kafka
     @pytest.mark.parametrize("many", [False, True])

@@ -7,7 +7,7 @@ from thompson_agent.core.batch import Messages
 from thompson_agent.core.events import Source
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.kafka.input import InputReader
-from thompson_agent.kafka.recovery import Stored
+from thompson_agent.kafka.recovery import RestoredState
 from thompson_agent.kafka.routing import Router
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import FIRST, FULL, StepLimit
@@ -57,7 +57,7 @@ class Broker:
 
 
 def new_shard():
-    return Shard(0, 1, Stored({}, Changelog(1, 0)), home_config(), RefreshBudget())
+    return Shard(0, 1, RestoredState({}, Changelog(1, 0)), home_config(), RefreshBudget())
 
 
 def open_input(broker, shard=None, size=FIRST):

@@ -158,7 +158,6 @@ def test_each_call_names_the_acl_that_it_lacks(server, client_name, prefix):
 
 
 def test_check_misses_none_of_the_agents_acls(server, client_name, prefix, tmp_path):
-
     create_topics(server, prefix)
     settings = server.settings("PLAIN") | {"client": client_name, "topic_prefix": prefix}
     assert "an ACL on the topic is missing" in run_check(tmp_path, settings).stderr

@@ -16,7 +16,7 @@ from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core import limits
 from thompson_agent.core.errors import AgentError, BrokerFault
 from thompson_agent.kafka.adapters.kafka_python.appender import KafkaPythonAppender
-from thompson_agent.kafka.appender import Appender, Message, WriterAppender
+from thompson_agent.kafka.appender import Appender, OutgoingRecord, WriterAppender
 from thompson_agent.kafka.topics import partition_for
 
 Kind = Literal["impression", "reward"]
@@ -129,7 +129,7 @@ class Sender:
         self.thread.succeeded()
 
 
-def _messages(batch: Sequence[Queued], partitions: int) -> Iterator[Message]:
+def _messages(batch: Sequence[Queued], partitions: int) -> Iterator[OutgoingRecord]:
     """Packs each experiment's events as JSON Lines, for the partition that its owner reads."""
     grouped = defaultdict(list)
     for experiment, line, _ in batch:
@@ -138,7 +138,7 @@ def _messages(batch: Sequence[Queued], partitions: int) -> Iterator[Message]:
         partition, key = partition_for(experiment, partitions), experiment.encode()
         for first in range(0, len(lines), _LINES):
             for value in _joined(lines[first : first + _LINES]):
-                yield Message(partition, key, value)
+                yield OutgoingRecord(partition, key, value)
 
 
 def _joined(lines: list[bytes]) -> list[bytes]:

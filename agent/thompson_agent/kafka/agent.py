@@ -1,6 +1,7 @@
 """The agent: one session after another, until it is told to stop.
 
-After any doubt it drops its clients and its memory, and recovers from the log.
+A session is one set of connections and the state that it has restored. After a broker fault the
+agent drops both, and the next session restores the state from Kafka.
 """
 
 import random
@@ -24,10 +25,10 @@ _REPEAT_SECONDS = 60
 
 
 class Agent:
-    def __init__(self, config: Config, client: Adapter, reload: Callable[[], Config]) -> None:
-        self._config, self._client, self._reload = config, client, reload
-        self._monitor = Monitor(config, client.throttled)
-        self._limit = StepLimit(config.kafka, lambda: client.throttled().writing)
+    def __init__(self, config: Config, adapter: Adapter, reload: Callable[[], Config]) -> None:
+        self._config, self._adapter, self._reload = config, adapter, reload
+        self._monitor = Monitor(config, adapter.throttled)
+        self._limit = StepLimit(config.kafka, lambda: adapter.throttled().writing)
         self._has_logged_in = False
         self._stopping = self._reloading = False
         self._wait = _FIRST_WAIT
@@ -64,7 +65,7 @@ class Agent:
     def _serve(self) -> None:
         self._monitor.beat()
         session = Session(
-            self._client, self._config, self._monitor, self._limit, lambda: self._stopping
+            self._adapter, self._config, self._monitor, self._limit, lambda: self._stopping
         )
         self._has_logged_in = True
         with closing(session):

@@ -10,17 +10,17 @@ from typing import Protocol
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.kafka.adapter import connect
-from thompson_agent.kafka.adapters.contract import Message
+from thompson_agent.kafka.adapters.contract import OutgoingRecord
 from thompson_agent.kafka.adapters.faults import missing_topic
 
-__all__ = ["Appender", "Message", "WriterAppender", "missing_topic"]
+__all__ = ["Appender", "OutgoingRecord", "WriterAppender", "missing_topic"]
 
 
 class Appender(Protocol):
     partitions: int
     """The topic's number of partitions, as it was when this was opened."""
 
-    def append(self, messages: Sequence[Message]) -> None:
+    def append(self, records: Sequence[OutgoingRecord]) -> None:
         """Waits until Kafka has them all. After a fault, any of them may have been written."""
 
     def close(self) -> None: ...
@@ -38,9 +38,9 @@ class WriterAppender:
         self._topic = topic
         self._writer = kafka.writer()
 
-    def append(self, messages: Sequence[Message]) -> None:
-        for message in messages:
-            self._writer.send(self._topic, *message)
+    def append(self, records: Sequence[OutgoingRecord]) -> None:
+        for record in records:
+            self._writer.send(self._topic, *record)
         self._writer.flush()
 
     def close(self) -> None:

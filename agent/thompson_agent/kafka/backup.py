@@ -10,13 +10,14 @@ from thompson_agent.core.errors import BrokerFault, ConfigError, StateError
 from thompson_agent.engine.engine import shared_cells, shared_state
 from thompson_agent.kafka import repartition
 from thompson_agent.kafka.adapter import Adapter, Assignment, Cluster, Member, Partition, connect
+from thompson_agent.kafka.dead_letters import lane_partition
 from thompson_agent.kafka.fencing import fence, transactional_id
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import note_offsets, offsets_in
 from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
 from thompson_agent.kafka.timing import clock
-from thompson_agent.kafka.topics import ensure_topics, partition_for, topics_made_anew
+from thompson_agent.kafka.topics import all_topics, ensure_topics, partition_for, topics_made_anew
 from thompson_agent.snapshots.cells import SHARED, Cells
 from thompson_agent.snapshots.changelog import Changelog
 from thompson_agent.snapshots.format import Damaged
@@ -30,50 +31,61 @@ class Imported(NamedTuple):
     """Input offsets between the snapshot and where reading goes on."""
 
 
+class _TopicIds:
+    """The ids that the agent's topics have now."""
+
+    def __init__(self, cluster: Cluster, config: Config) -> None:
+        self.ids = cluster.topic_ids(all_topics(config))
+        self._snapshots = config.kafka.names.snapshots
+
+    def offsets_in(self, notes: Mapping[str, Any]) -> dict[Partition, int]:
+        """The offsets in these notes, with 0 for a topic that has been made anew since."""
+        made_anew = topics_made_anew(notes.get("topic_ids", {}), self.ids, self._snapshots)
+        return {p: 0 if p[0] in made_anew else at for p, at in offsets_in(notes).items()}
+
+
 def export_state(config: Config) -> Cells:
-    """Each experiment is as one commit left it. The note `settled` says that all of them are."""
-    client, names = connect(config.kafka), config.kafka.names
-    with closing(client.cluster()) as cluster:
+    """Copies the committed state. Its note `settled` is true if no input flowed meanwhile."""
+    adapter, names = connect(config.kafka), config.kafka.names
+    with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         logs = partitions_of(names.snapshots, counts)
         known = cluster.partition_counts(config.input_topics)
         inputs = [each for topic in known for each in partitions_of(topic, known)]
         committed = cluster.group_offsets(config.kafka.group, inputs)
         before = cluster.end_offsets(logs)
-        parts = [each.cells for each in read_homes(client, cluster, config, True).values()]
+        parts = [each.cells for each in read_homes(adapter, cluster, config, True).values()]
         if not any(parts):
             raise StateError(f"topic {names.snapshots} holds no state yet")
-        read, notes = _merged_notes(parts)
+        watermark, notes = _merged_notes(parts, _TopicIds(cluster, config))
         # Agents also write as time passes. That is harmless while they have no input left to read.
         idle = cluster.end_offsets(inputs) == committed
         still = idle or cluster.end_offsets(logs) == before
-        notes["settled"] = still and not _in_transit(client, cluster, names.rekeyed, notes)
+        notes["settled"] = still and not _in_transit(adapter, cluster, names.rekeyed, notes)
     cells = {name: each for part in parts for name, each in part.items()}
-    return cells | {SHARED: shared_cells(read, notes)}
+    return cells | {SHARED: shared_cells(watermark, notes)}
 
 
 def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> Imported:
     """Replaces all of the state in one transaction, as the only member of the group."""
-    settings, client = config.kafka, connect(config.kafka)
-    read, notes = shared_state(cells)
+    settings, adapter = config.kafka, connect(config.kafka)
+    watermark, notes = shared_state(cells)
     if rewind and not notes.get("settled"):
         raise ConfigError(
             "--rewind needs a snapshot that was exported while no input was flowing; "
             "with this one, events could be counted twice or not at all"
         )
     with ExitStack() as stack:
-        cluster = stack.enter_context(closing(client.cluster()))
+        cluster = stack.enter_context(closing(adapter.cluster()))
         counts = ensure_topics(cluster, config)
         topic, homes = settings.names.snapshots, counts[settings.names.snapshots]
-        member = stack.enter_context(closing(client.member(settings.group, topic)))
+        member = stack.enter_context(closing(adapter.member(settings.group, topic)))
         assignment = _own_everything(member, homes)
-        fence(client, settings, range(1, homes))
-        writer = stack.enter_context(closing(client.writer(transactional_id(settings, 0))))
-        current = _current_notes(client, cluster, config, homes, force)
-        ids = cluster.topic_ids(counts)
-        offsets, skipped = _positions(
-            cluster, config, counts, ids, notes, None if rewind else current
-        )
+        fence(adapter, settings, range(1, homes))
+        writer = stack.enter_context(closing(adapter.writer(transactional_id(settings, 0))))
+        current = _current_notes(adapter, cluster, config, homes, force)
+        topics, resumed = _TopicIds(cluster, config), None if rewind else current
+        offsets, skipped = _positions(cluster, config, counts, topics.offsets_in(notes), resumed)
         retried = (notes if rewind else current).get("retried", notes.get("retried", {}))
         ends = cluster.end_offsets(partitions_of(topic, counts))
 
@@ -82,39 +94,40 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
             parts[partition_for(name, homes)][name] = cells[name]
         writer.begin()
         for home, part in enumerate(parts):
-            lanes = {k: v for k, v in retried.items() if int(k.split("/")[0]) % homes == home}
-            kept = {
-                "retried": lanes,
-                "topic_ids": ids,
-                "offsets": {name: {} for name, _ in offsets},
-            }
-            note_offsets(
-                kept, {each: at for each, at in offsets.items() if each[1] % homes == home}
-            )
-            part[SHARED] = shared_cells(read, kept)
+            own = _notes_of_home(home, homes, offsets, retried) | {"topic_ids": topics.ids}
+            part[SHARED] = shared_cells(watermark, own)
             for key, value in Changelog(homes, ends[topic, home]).snapshot(part, clock()):
                 writer.send(topic, home, key, value)
         writer.commit(offsets | writer.flush(), assignment)
     return Imported(len(cells.keys() - {SHARED}), skipped)
 
 
-def _merged_notes(parts: list[Cells]) -> tuple[int, dict[str, Any]]:
-    states = [shared_state(part) for part in parts if part]
-    merged: dict[str, Any] = {}
-    for _, notes in states:
-        note_offsets(merged, offsets_in(notes))
-        for name in ("retried", "topic_ids"):
-            merged.setdefault(name, {}).update(notes.get(name, {}))
+def _notes_of_home(
+    home: int, homes: int, offsets: Mapping[Partition, int], retried: Mapping[str, int]
+) -> dict[str, Any]:
+    lanes = {lane: at for lane, at in retried.items() if lane_partition(lane) % homes == home}
+    notes = {"retried": lanes, "offsets": {topic: {} for topic, _ in offsets}}
+    note_offsets(notes, {each: at for each, at in offsets.items() if each[1] % homes == home})
+    return notes
+
+
+def _merged_notes(parts: list[Cells], topics: _TopicIds) -> tuple[int, dict[str, Any]]:
+    merged: dict[str, Any] = {"topic_ids": topics.ids}
+    for _, notes in map(shared_state, filter(None, parts)):
+        note_offsets(merged, topics.offsets_in(notes))
+        # A topic that is missing now keeps its old id, beside its old offsets.
+        merged["topic_ids"] = notes.get("topic_ids", {}) | merged["topic_ids"]
+        merged.setdefault("retried", {}).update(notes.get("retried", {}))
     # A partition with no experiment has no reason to save its time.
     times = [shared_state(part)[0] for part in parts if len(part) > 1]
     return min(times, default=0), merged
 
 
-def _in_transit(client: Adapter, cluster: Cluster, topic: str, notes: dict[str, Any]) -> bool:
+def _in_transit(adapter: Adapter, cluster: Cluster, topic: str, notes: dict[str, Any]) -> bool:
     """Whether events have been forwarded and not yet applied."""
     starts = {each: at for each, at in offsets_in(notes).items() if each[0] == topic}
     firsts, ends = cluster.first_offsets(starts), cluster.end_offsets(starts)
-    for record in read_between(client, {p: max(at, firsts[p]) for p, at in starts.items()}, ends):
+    for record in read_between(adapter, {p: max(at, firsts[p]) for p, at in starts.items()}, ends):
         try:
             if repartition.unpack(record.source.value or b"").sources:
                 return True
@@ -134,10 +147,10 @@ def _own_everything(member: Member, homes: int) -> Assignment:
 
 
 def _current_notes(
-    client: Adapter, cluster: Cluster, config: Config, homes: int, force: bool
+    adapter: Adapter, cluster: Cluster, config: Config, homes: int, force: bool
 ) -> dict[str, Any]:
     """The notes of what is about to be replaced, as far as it can be read."""
-    recovery = Recovery(client, cluster, config.kafka, homes)
+    recovery = Recovery(adapter, cluster, config.kafka, homes)
     parts = []
     for home in range(homes):
         try:
@@ -149,15 +162,14 @@ def _current_notes(
         raise ConfigError(
             f"topic {config.kafka.names.snapshots} holds state already; --force replaces it"
         )
-    return _merged_notes(parts)[1]
+    return _merged_notes(parts, _TopicIds(cluster, config))[1]
 
 
 def _positions(
     cluster: Cluster,
     config: Config,
     counts: Mapping[str, int],
-    ids: Mapping[str, str],
-    notes: dict[str, Any],
+    exported: Mapping[Partition, int],
     current: dict[str, Any] | None,
 ) -> tuple[dict[Partition, int], int]:
     """Where reading goes on, and how many offsets that is past the snapshot.
@@ -167,18 +179,10 @@ def _positions(
     rekeyed = partitions_of(config.kafka.names.rekeyed, counts)
     inputs = [each for topic in config.input_topics for each in partitions_of(topic, counts)]
     ends = cluster.end_offsets(rekeyed + inputs)
-    firsts = cluster.first_offsets(ends)
-
-    def offsets_of(these: dict[str, Any]) -> dict[Partition, int]:
-        """A topic that has been made anew since these notes is read from its start."""
-        made_anew = topics_made_anew(these.get("topic_ids", {}), ids, config.kafka.names.snapshots)
-        stored = {each: at for each, at in offsets_in(these).items() if each in ends}
-        return stored | {each: at for each, at in firsts.items() if each[0] in made_anew}
-
     # An offset past the end was taken on another cluster.
-    taken = {p: at for p, at in offsets_of(notes).items() if p in inputs and at <= ends[p]}
+    taken = {p: at for p, at in exported.items() if p in inputs and at <= ends[p]}
     offsets = taken | {each: ends[each] for each in rekeyed}
     if current is not None:
         offsets |= cluster.group_offsets(config.kafka.group, rekeyed + inputs)
-        offsets |= offsets_of(current)
+        offsets |= {each: at for each, at in offsets_in(current).items() if each in ends}
     return offsets, sum(max(offsets[each] - at, 0) for each, at in taken.items())

@@ -27,8 +27,8 @@ def check_cluster(config: Config) -> Iterator[Finding]:
     """Goes on after an error, unless the connection is lost."""
     kafka = config.kafka
     try:
-        client = connect(kafka)
-        with closing(client.cluster()) as cluster:
+        adapter = connect(kafka)
+        with closing(adapter.cluster()) as cluster:
             login = f" as {kafka.sasl_username}" if kafka.sasl_username else ""
             how = f"{kafka.security_protocol}{login}, with {kafka.client}"
             yield Finding("ok", f"connected to {kafka.bootstrap_servers} ({how})")
@@ -36,8 +36,8 @@ def check_cluster(config: Config) -> Iterator[Finding]:
                 _topics(cluster, config),
                 _creation(cluster, config),
                 _group(cluster, config),
-                _state(client, cluster, config),
-                _transaction(client, cluster, config),
+                _state(adapter, cluster, config),
+                _transaction(adapter, cluster, config),
             )
             for step in steps:
                 try:
@@ -119,11 +119,11 @@ def _group(cluster: Cluster, config: Config) -> Iterator[Finding]:
     yield Finding("ok", f"the coordinator of group {group} answers")
 
 
-def _state(client: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
+def _state(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
     topic = config.kafka.names.snapshots
     try:
         if homes := cluster.partition_counts([topic]).get(topic):
-            stored = Recovery(client, cluster, config.kafka, homes).restore(range(homes))
+            stored = Recovery(adapter, cluster, config.kafka, homes).restore(range(homes))
             found = any(each.cells for each in stored.values())
             yield Finding("ok", "the stored state is sound" if found else "no state is stored yet")
     except ConfigError:
@@ -131,12 +131,12 @@ def _state(client: Adapter, cluster: Cluster, config: Config) -> Iterator[Findin
         yield Finding("error", "cannot read the stored state without the ACLs above")
 
 
-def _transaction(client: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
+def _transaction(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
     """Writes a record that means nothing to the rekeyed topic, aborts it, and reads past it."""
     place, value = (config.kafka.names.rekeyed, 0), repartition.pack_watermark([], 0)
     exists = bool(cluster.partition_counts([place[0]]))
     try:
-        with closing(client.writer(f"{config.kafka.group}-check")) as writer:
+        with closing(adapter.writer(f"{config.kafka.group}-check")) as writer:
             if not exists:
                 yield Finding("ok", "transactions are available")
                 return
@@ -151,7 +151,7 @@ def _transaction(client: Adapter, cluster: Cluster, config: Config) -> Iterator[
             "A topic's min.insync.replicas must not exceed its replicas",
         )
         return
-    if list(read_between(client, {place: end - 1}, {place: end})):
+    if list(read_between(adapter, {place: end - 1}, {place: end})):
         yield Finding("error", "the broker shows aborted records, so counts would not be exact")
     else:
         yield Finding("ok", "a transaction was written and aborted, and readers do not see it")

@@ -55,26 +55,26 @@ def encode(letter: DeadLetter) -> tuple[bytes, Headers]:
 
 def read_letters(config: Config) -> Iterator[Letter]:
     """Every dead letter that the topic holds, each partition's in order."""
-    client, topic = connect(config.kafka), config.kafka.names.dead_letters
-    with closing(client.cluster()) as cluster:
+    adapter, topic = connect(config.kafka), config.kafka.names.dead_letters
+    with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         partitions = partitions_of(topic, counts)
         firsts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
         retried: dict[str, int] = {}
-        for stored in read_homes(client, cluster, config).values():
+        for stored in read_homes(adapter, cluster, config).values():
             retried |= shared_state(stored.cells)[1].get("retried", {})
-    for record in read_between(client, firsts, ends):
+    for record in read_between(adapter, firsts, ends):
         letter = _decode(record)
         yield letter._replace(retried=letter.offset < retried.get(letter.lane, 0))
 
 
 def send_again(config: Config, letters: Iterator[Letter]) -> int:
     """Hands the letters to the agents, which take each only once. Returns how many were sent."""
-    client, rekeyed = connect(config.kafka), config.kafka.names.rekeyed
-    with closing(client.cluster()) as cluster:
+    adapter, rekeyed = connect(config.kafka), config.kafka.names.rekeyed
+    with closing(adapter.cluster()) as cluster:
         homes = partition_counts(cluster, config)[rekeyed]
     sent = 0
-    with closing(client.writer()) as writer:
+    with closing(adapter.writer()) as writer:
         for sent, letter in enumerate(letters, 1):
             forwarded = repartition.RepartitionRecord(
                 [letter.source], retry=(letter.lane, letter.offset)
@@ -86,9 +86,13 @@ def send_again(config: Config, letters: Iterator[Letter]) -> int:
     return sent
 
 
+def lane_partition(lane: str) -> int:
+    return int(lane.partition("/")[0])
+
+
 def outlived_lanes(retried: Mapping[str, int], ends: Mapping[int, int]) -> list[str]:
     """The lanes whose offset is past the topic's end, which shows that it was made anew."""
-    return [lane for lane, at in retried.items() if at > ends.get(int(lane.split("/")[0]), 0)]
+    return [lane for lane, at in retried.items() if at > ends.get(lane_partition(lane), 0)]
 
 
 def _decode(record: Record) -> Letter:

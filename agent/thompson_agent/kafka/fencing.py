@@ -15,9 +15,9 @@ def transactional_id(settings: KafkaSettings, home: int) -> str:
     return f"{settings.group}-{home}"
 
 
-def fence(client: Adapter, settings: KafkaSettings, homes: Collection[int]) -> None:
+def fence(adapter: Adapter, settings: KafkaSettings, homes: Collection[int]) -> None:
     def take(home: int) -> None:
-        client.writer(transactional_id(settings, home)).close()
+        adapter.writer(transactional_id(settings, home)).close()
 
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(take, homes))

@@ -68,7 +68,8 @@ class InputReader:
         self._open_transactions = OpenTransactions(cluster)
         self._watermarks = {each: 0 for each in self.positions if each[0] != rekeyed}
         self._sampled = dict(self._watermarks)
-        self._goals: dict[Partition, deque[tuple[int, int]]] = {
+        """The earliest timestamp in each partition's last poll."""
+        self._probes: dict[Partition, deque[tuple[int, int]]] = {
             p: deque() for p in self._watermarks
         }
         """End offsets that have not been reached, each with when it was fetched."""
@@ -95,7 +96,7 @@ class InputReader:
         """Marks this many of the polled records as used, counting in order through the list."""
         used, self._fetched = polled.split(self._fetched, count)
         self.positions |= self._reader.positions() | polled.first_offsets(self._fetched)
-        self._pass_goals()
+        self._pass_probes()
         self._note_timestamps(used)
         if self._draining:
             self._assign_reader()
@@ -104,11 +105,11 @@ class InputReader:
         """Fetches the end offsets. `now` must have been read before the call."""
         ends = self._cluster.end_offsets(self.positions)
         self._check_topic_ids()
-        for partition, goals in self._goals.items():
-            if len(goals) > 100:
-                goals.pop()
-            goals.append((ends[partition], now))
-        self._pass_goals()
+        for partition, probes in self._probes.items():
+            if len(probes) > 100:
+                probes.pop()
+            probes.append((ends[partition], now))
+        self._pass_probes()
         self._monitor.lag({each: max(ends[each] - at, 0) for each, at in self.positions.items()})
         self._monitor.blocked(self._open_transactions.blocking(self.positions, ends, now))
         slowest = self.watermark(now)
@@ -121,7 +122,7 @@ class InputReader:
         self._reader.close()
 
     def _fetch(self, timeout: float) -> list[Messages]:
-        """A step that may be larger than full takes several polls, while a backlog lasts."""
+        """Polls once. A step larger than `FULL` polls again while a backlog lasts."""
         fetched, room = [], self._limit.size
         for _ in range(_MOST_POLLS if room > FULL else 1):
             fetched += (more := self._reader.poll(timeout, room))
@@ -147,13 +148,16 @@ class InputReader:
             self._reading, self._fetched = wanted, []
             self._reader.assign({each: self.positions[each] for each in wanted})
 
-    def _pass_goals(self) -> None:
-        for partition, goals in self._goals.items():
-            while goals and self.positions[partition] >= goals[0][0]:
-                self._watermarks[partition] = max(self._watermarks[partition], goals.popleft()[1])
+    def _pass_probes(self) -> None:
+        for partition, probes in self._probes.items():
+            while probes and self.positions[partition] >= probes[0][0]:
+                self._watermarks[partition] = max(self._watermarks[partition], probes.popleft()[1])
 
     def _note_timestamps(self, used: list[Messages]) -> None:
-        """Uses the earliest timestamp of the last two polls, so one wrong clock moves nothing."""
+        """Moves watermarks on in a backlog, to the earliest timestamp of the last two polls.
+
+        So one record with a wrong clock moves nothing.
+        """
         earliest: dict[Partition, int] = {}
         for messages in used:
             partitions, times = messages.partitions, messages.timestamps
@@ -166,8 +170,8 @@ class InputReader:
                 partition = messages.topic, number
                 earliest[partition] = min(earliest.get(partition, timestamp), timestamp)
         for partition, timestamp in earliest.items():
-            if goals := self._goals.get(partition):
+            if probes := self._probes.get(partition):
                 reached = min(timestamp, self._sampled[partition])
-                if self._watermarks[partition] < reached < goals[0][1]:
+                if self._watermarks[partition] < reached < probes[0][1]:
                     self._watermarks[partition] = reached
                 self._sampled[partition] = timestamp

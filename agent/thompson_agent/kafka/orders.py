@@ -28,8 +28,8 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
     if refused := Decoder(config).decode(message).refused:
         raise InputError(refused[0].message)
 
-    client = connect(config.kafka)
-    with closing(client.cluster()) as cluster:
+    adapter = connect(config.kafka)
+    with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         home = partition_for(experiment, counts[names.snapshots])
         place, rekeyed = (names.requests, home % counts[names.requests]), (names.rekeyed, home)
@@ -38,10 +38,10 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
 
         def find(partitions: list[Partition]) -> Record | None:
             ends = cluster.end_offsets(partitions)
-            records = read_between(client, {each: starts[each] for each in partitions}, ends)
+            records = read_between(adapter, {each: starts[each] for each in partitions}, ends)
             return next((r for r in records if event_id.encode() in (r.source.value or b"")), None)
 
-        with closing(client.writer()) as writer:
+        with closing(adapter.writer()) as writer:
             writer.send(*place, experiment.encode(), value)
             end = writer.flush()[place]
         deadline = time.monotonic() + wait

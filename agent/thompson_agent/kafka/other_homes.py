@@ -28,11 +28,13 @@ class OtherHomes:
     def read(self, known: Homes, own: Collection[int]) -> Homes:
         """One home at a time, and only those that have changed."""
         settings, found = self._config.kafka, {}
-        with closing(self._client.cluster()) as cluster:
+        with closing(self._adapter.cluster()) as cluster:
             places = partitions_of(
                 settings.names.snapshots, partition_counts(cluster, self._config)
             )
-            recovery = Recovery(self._client, cluster, settings, len(places), most_bytes=MOST_BYTES)
+            recovery = Recovery(
+                self._adapter, cluster, settings, len(places), most_bytes=MOST_BYTES
+            )
             for (_, number), end in cluster.end_offsets(places).items():
                 if number in own:
                     continue
@@ -46,7 +48,7 @@ class OtherHomes:
         return found
 
     @cached_property
-    def _client(self) -> Adapter:
+    def _adapter(self) -> Adapter:
         return connect(self._config.kafka)
 
 

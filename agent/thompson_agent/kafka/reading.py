@@ -12,7 +12,7 @@ _GRACE = 30.0
 
 
 def read_between(
-    client: Adapter,
+    adapter: Adapter,
     starts: Mapping[Partition, int],
     ends: Mapping[Partition, int],
     heartbeat: Callable[[], None] = lambda: None,
@@ -21,8 +21,8 @@ def read_between(
     positions = {each: start for each, start in starts.items() if start < ends[each]}
     if not positions:
         return
-    patience = client.settings.transaction_timeout / 1000 + _GRACE
-    with closing(client.reader()) as reader:
+    patience = adapter.settings.transaction_timeout / 1000 + _GRACE
+    with closing(adapter.reader()) as reader:
         reader.assign(positions)
         deadline = time.monotonic() + patience
         while unread := [each for each, at in positions.items() if at < ends[each]]:

@@ -16,7 +16,9 @@ from thompson_agent.snapshots.format import Damaged
 _TAIL = 16
 
 
-class Stored(NamedTuple):
+class RestoredState(NamedTuple):
+    """What one home partition holds, and the changelog that its next owner carries on."""
+
     cells: Cells
     log: Changelog
 
@@ -26,7 +28,7 @@ class Recovery:
 
     def __init__(
         self,
-        client: Adapter,
+        adapter: Adapter,
         cluster: Cluster,
         settings: KafkaSettings,
         homes: int,
@@ -35,22 +37,24 @@ class Recovery:
     ) -> None:
         """A read of more than `most_bytes` is given up with a `StateError`."""
         self._most_bytes = most_bytes
-        self._client, self._cluster, self._heartbeat = client, cluster, heartbeat
+        self._adapter, self._cluster, self._heartbeat = adapter, cluster, heartbeat
         self._group, self._homes = settings.group, homes
         self._topic, self._rekeyed = settings.names.snapshots, settings.names.rekeyed
 
-    def restore(self, wanted: Collection[int], any_layout: bool = False) -> dict[int, Stored]:
+    def restore(
+        self, wanted: Collection[int], any_layout: bool = False
+    ) -> dict[int, RestoredState]:
         """Raises `StateError` unless every partition's state is exact, or was never written."""
         topic, cluster = self._topic, self._cluster
         # The group's offsets are read first, so that the log cannot be behind them.
-        witnesses = [(each, home) for each in (topic, self._rekeyed) for home in wanted]
-        committed = cluster.group_offsets(self._group, witnesses)
+        in_group = [(each, home) for each in (topic, self._rekeyed) for home in wanted]
+        committed = cluster.group_offsets(self._group, in_group)
         places = [(topic, home) for home in {0, *wanted}]
         self._ends = {home: end for (_, home), end in cluster.end_offsets(places).items()}
         self._firsts = {home: at for (_, home), at in cluster.first_offsets(places).items()}
         stretches = self._tails(wanted)
         if not any_layout:
-            # An empty partition may have been added since. Partition 0 holds the old count.
+            # An empty partition may have been added later, which partition 0's records would show.
             unsure = 0 not in wanted and any(not each.newest for each in stretches.values())
             self._check_layout([*stretches.values(), *self._tails([0] if unsure else []).values()])
         bases = {home: tail.newest.base for home, tail in stretches.items() if tail.newest}
@@ -63,7 +67,7 @@ class Recovery:
                 committed_offset or (self._rekeyed, home) in committed or self._firsts[home]
             )
             if not (home in bases or stretch.faults or ever_written):
-                restored[home] = Stored({}, Changelog(self._homes, self._ends[home]))
+                restored[home] = RestoredState({}, Changelog(self._homes, self._ends[home]))
                 continue
             try:
                 restored[home] = self._recover(home, stretch, committed_offset)
@@ -77,14 +81,14 @@ class Recovery:
                 raise StateError(f"partition {home} of {topic}: {error}") from error
         return restored
 
-    def _recover(self, home: int, stretch: Stretch, committed_offset: int | None) -> Stored:
+    def _recover(self, home: int, stretch: Stretch, committed_offset: int | None) -> RestoredState:
         try:
-            stored = Stored(*Changelog.recover(stretch, committed_offset))
+            stored = RestoredState(*Changelog.recover(stretch, committed_offset))
         except Damaged:
             if stretch.newest is None or stretch.newest.earlier_base < 0:
                 raise
             stretch = self._read({home: stretch.newest.earlier_base})[home]
-            stored = Stored(*Changelog.recover(stretch, committed_offset))
+            stored = RestoredState(*Changelog.recover(stretch, committed_offset))
         else:
             if not stretch.faults:
                 return stored
@@ -111,7 +115,7 @@ class Recovery:
         topic, size = self._topic, 0
         records: dict[int, list[tuple[int, bytes | None]]] = {home: [] for home in starts}
         for source, _, _ in read_between(
-            self._client,
+            self._adapter,
             {(topic, home): max(start, self._firsts[home]) for home, start in starts.items()},
             {(topic, home): self._ends[home] for home in starts},
             self._heartbeat,

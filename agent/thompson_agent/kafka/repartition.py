@@ -48,18 +48,18 @@ def unpack(record: bytes) -> RepartitionRecord:
 
 def pack_events(sources: Iterable[Source]) -> Iterator[bytes]:
     """The sources in order, in as few records as will hold them."""
-    batch: list[Source] = []
+    taken: list[Source] = []
     room = limits.RECORD_BYTES
     for source in sources:
         size = len(source.value or b"") + len(source.topic) + _ORIGIN_BYTES
-        if size > room and batch:
-            yield pack(RepartitionRecord(batch))
-            batch, room = [], limits.RECORD_BYTES
-        batch.append(source)
+        if size > room and taken:
+            yield pack(RepartitionRecord(taken))
+            taken, room = [], limits.RECORD_BYTES
+        taken.append(source)
         room -= size
-    if batch:
-        yield pack(RepartitionRecord(batch))
+    if taken:
+        yield pack(RepartitionRecord(taken))
 
 
-def pack_watermark(homes: Sequence[int], read: int) -> bytes:
-    return pack(RepartitionRecord([], watermark=(list(homes), read)))
+def pack_watermark(homes: Sequence[int], watermark: int) -> bytes:
+    return pack(RepartitionRecord([], watermark=(list(homes), watermark)))

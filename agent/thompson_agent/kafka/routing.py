@@ -39,7 +39,7 @@ class Routed:
     """Why the next record cannot be read yet. No window may close meanwhile."""
 
 
-class Partitions(dict[str, int]):
+class Partitioner(dict[str, int]):
     """Each name's partition. The hash is too slow to work out for every event."""
 
     def __init__(self, count: int) -> None:
@@ -57,7 +57,7 @@ class Router:
         self._decoder = Decoder(config, registry_of(config))
         self._notices = InputNotices()
         self._rekeyed = config.kafka.names.rekeyed
-        self._homes = Partitions(homes)
+        self._homes = Partitioner(homes)
         self._shards = shards
 
     def route(self, polled: list[Messages], most: int = limits.MESSAGE_EVENTS) -> Routed:

@@ -15,15 +15,15 @@ _REACHES = (2, 20, 200)
 
 def latest_records(config: Config, count: int) -> Iterator[tuple[str, list[Source]]]:
     """Each input topic that exists, with up to `count` of its latest records, the oldest first."""
-    client = connect(config.kafka)
-    with closing(client.cluster()) as cluster:
+    adapter = connect(config.kafka)
+    with closing(adapter.cluster()) as cluster:
         counts = cluster.partition_counts(config.input_topics)
         for topic in filter(counts.__contains__, config.input_topics):
             partitions = partitions_of(topic, counts)
             firsts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
             for reach in _REACHES:
                 starts = {each: max(firsts[each], ends[each] - reach * count) for each in ends}
-                sources = [record.source for record in read_between(client, starts, ends)]
+                sources = [record.source for record in read_between(adapter, starts, ends)]
                 if len(sources) >= count or starts == firsts:
                     break
             sources.sort(key=lambda source: (source.timestamp, source.offset))

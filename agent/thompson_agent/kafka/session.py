@@ -1,4 +1,4 @@
-"""One set of clients, from connecting to the first fault: membership and the shards it brings."""
+"""One set of connections, until the first fault. It joins the group, and restores what it gets."""
 
 import gc
 import time
@@ -39,13 +39,13 @@ class _Interrupted(Exception):
 class Session:
     def __init__(
         self,
-        client: Adapter,
+        adapter: Adapter,
         config: Config,
         monitor: Monitor,
         limit: StepLimit,
         stopping: Callable[[], bool],
     ) -> None:
-        self._client, self._config, self._limit = client, config, limit
+        self._adapter, self._config, self._limit = adapter, config, limit
         self._monitor, self._stopping = monitor, stopping
         self._shards: dict[int, Shard] = {}
         self._assignment: Assignment | None = None
@@ -59,9 +59,9 @@ class Session:
         self._assigned_at = time.monotonic()
         self.is_ready = False
         with ExitStack() as stack:
-            self._cluster = stack.enter_context(closing(client.cluster()))
+            self._cluster = stack.enter_context(closing(adapter.cluster()))
             self._counts = ensure_topics(self._cluster, config)
-            self._member = client.member(config.kafka.group, config.kafka.names.snapshots)
+            self._member = adapter.member(config.kafka.group, config.kafka.names.snapshots)
             stack.pop_all()
         self._homes = self._counts[config.kafka.names.snapshots]
 
@@ -135,9 +135,9 @@ class Session:
             self._monitor.ready("restoring state")
         if self._writer and (self._writer[0] in gained or [self._writer[0]] != homes[:1]):
             self._close_writer()
-        fence(self._client, settings, [home for home in gained if home != homes[0]])
+        fence(self._adapter, settings, [home for home in gained if home != homes[0]])
         if homes and not self._writer:
-            self._writer = homes[0], self._client.writer(transactional_id(settings, homes[0]))
+            self._writer = homes[0], self._adapter.writer(transactional_id(settings, homes[0]))
         if gained:
             self._restore(gained, assignment)
             self._monitor.restored(time.monotonic() - started)
@@ -171,7 +171,7 @@ class Session:
                 raise _Interrupted
 
         settings = self._config.kafka
-        recovery = Recovery(self._client, self._cluster, settings, self._homes, heartbeat)
+        recovery = Recovery(self._adapter, self._cluster, settings, self._homes, heartbeat)
         restored = recovery.restore(homes)
         if empty := [home for home in homes if restored[home].log.is_new]:
             self._report_fresh_start(empty)
@@ -185,7 +185,7 @@ class Session:
                 logs.warning("state_ahead", f"{message}; no window closes until then")
 
     def _report_fresh_start(self, homes: list[int]) -> None:
-        """Warns if state has been lost. With the group gone too, only allocations show that."""
+        """Warns if state was lost. If the group was deleted too, only old allocations show that."""
         names = self._config.kafka.names
         published, stored = (
             any(self._cluster.end_offsets(partitions_of(topic, self._counts)).values())
@@ -199,6 +199,7 @@ class Session:
             logs.info("state_new", message, partitions=homes)
 
     def _forget_outlived_retries(self, shard: Shard) -> None:
+        """Notices a new topic of dead letters by its length, for state that has no topic ids."""
         if shard.retried:
             topic = self._config.kafka.names.dead_letters
             ends = self._cluster.end_offsets(partitions_of(topic, self._counts))
@@ -214,7 +215,7 @@ class Session:
             return
         config, counts, shards, monitor = self._config, self._counts, self._shards, self._monitor
         with ExitStack() as stack:
-            reader = stack.enter_context(closing(self._client.reader()))
+            reader = stack.enter_context(closing(self._adapter.reader()))
             self._input = InputReader(
                 reader, self._cluster, config, counts, shards, monitor, self._limit
             )

@@ -11,7 +11,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.engine import Engine
 from thompson_agent.kafka.adapter import Partition
-from thompson_agent.kafka.recovery import Stored
+from thompson_agent.kafka.recovery import RestoredState
 from thompson_agent.kafka.topics import partition_for, topics_made_anew
 
 
@@ -27,7 +27,7 @@ def note_offsets(notes: dict[str, Any], offsets: Mapping[Partition, int]) -> Non
 
 class Shard:
     def __init__(
-        self, home: int, homes: int, stored: Stored, config: Config, budget: RefreshBudget
+        self, home: int, homes: int, stored: RestoredState, config: Config, budget: RefreshBudget
     ) -> None:
         self.home, self.log = home, stored.log
         self.engine = Engine(
@@ -38,23 +38,23 @@ class Shard:
             budget=budget,
         )
         self.offsets = offsets_in(self.engine.notes)
-        """As last written, or as about to be if the shard is `unsaved`."""
+        """The input offsets in the stored state, or those that it is about to get if `unsaved`."""
         self.topics: dict[str, object] = self.engine.notes.setdefault("offsets", {})
         """The input topics that it has seen, even if none of their partitions fell to it."""
         self.retried: dict[str, int] = self.engine.notes.setdefault("retried", {})
         """For each lane of dead letters, the offset after the last one that was retried."""
         self._topic_ids: dict[str, str] = self.engine.notes.setdefault("topic_ids", {})
-        """Of the topics that those offsets are in. Older state has none."""
+        """The id of each topic that an offset is stored for. Older state has none."""
         self.watermarks: dict[int, int] = {}
         """How far other homes say that they have read their input."""
         self.unsaved = stored.log.is_new
-        """Something beside the engine's experiments must be written."""
+        """The notes or the offsets have changed, and must be written."""
         self.saved_at = 0
         self.quiet_end = stored.log.end
         """Where the partition ends unless another agent has written to it."""
 
     def note_change(self) -> None:
-        """Something beside the engine's experiments has changed, and must be written."""
+        """Has the next commit write the offsets, even if no experiment changes."""
         self.unsaved = True
 
     def note_watermarks(self, homes: Iterable[int], watermark: int) -> None:

@@ -10,7 +10,7 @@ from thompson_agent.monitoring.monitor import Monitor
 
 
 class Starts:
-    """The state's offsets come first. The group's only serve where the state has none."""
+    """Reading starts at the offset in the state, or else at the group's, or else afresh."""
 
     def __init__(
         self,

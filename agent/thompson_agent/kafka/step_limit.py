@@ -12,7 +12,7 @@ from thompson_agent.core import limits
 
 SMALLEST, FIRST, FULL, LARGEST = 20, 1000, 50_000, 250_000
 _EVENTS_PER_EXPERIMENT = 1000
-"""About as many as it takes for an experiment's fixed cost to matter less than theirs."""
+"""With this many events, an experiment's fixed cost in a step is less than that of its events."""
 _QUOTA_WINDOW = 15.0
 """Seconds for which a broker remembers what it was sent, with a margin. Kafka's default is 11."""
 
@@ -31,7 +31,7 @@ class StepLimit:
         self._input = self._decisions = 0
 
     def most_decisions(self, shards: int) -> int | None:
-        """The share of each of this many shards. At full size, their own budgets are the limit."""
+        """How many decisions each of this many shards may make. None leaves it to their engines."""
         return max(self.size // shards, 1) if self.size < FULL else None
 
     def most_events(self) -> int:

@@ -8,7 +8,7 @@ from thompson_agent.core.errors import ConfigError
 from thompson_agent.engine.engine import Engine
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.kafka.adapter import Adapter, Cluster, Partition, connect
-from thompson_agent.kafka.recovery import Recovery, Stored
+from thompson_agent.kafka.recovery import Recovery, RestoredState
 
 
 def partition_counts(cluster: Cluster, config: Config) -> dict[str, int]:
@@ -27,16 +27,16 @@ def partitions_of(topic: str, counts: Mapping[str, int]) -> list[Partition]:
 
 
 def read_homes(
-    client: Adapter, cluster: Cluster, config: Config, any_layout: bool = False
-) -> dict[int, Stored]:
+    adapter: Adapter, cluster: Cluster, config: Config, any_layout: bool = False
+) -> dict[int, RestoredState]:
     homes = partition_counts(cluster, config)[config.kafka.names.snapshots]
-    return Recovery(client, cluster, config.kafka, homes).restore(range(homes), any_layout)
+    return Recovery(adapter, cluster, config.kafka, homes).restore(range(homes), any_layout)
 
 
 def read_views(config: Config) -> dict[str, ExperimentView]:
-    client = connect(config.kafka)
-    with closing(client.cluster()) as cluster:
-        stored = read_homes(client, cluster, config)
+    adapter = connect(config.kafka)
+    with closing(adapter.cluster()) as cluster:
+        stored = read_homes(adapter, cluster, config)
     views: dict[str, ExperimentView] = {}
     for cells, _ in stored.values():
         views |= Engine.inspect(cells)

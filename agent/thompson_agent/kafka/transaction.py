@@ -10,7 +10,7 @@ from thompson_agent.config.kafka import Topics
 from thompson_agent.core.events import AllocationEvent, DeadLetter, allocation_key
 from thompson_agent.kafka import dead_letters
 from thompson_agent.kafka.adapter import Assignment, Partition, Writer
-from thompson_agent.kafka.routing import Partitions
+from thompson_agent.kafka.routing import Partitioner
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import StepLimit
 
@@ -27,8 +27,8 @@ class Transaction:
         limit: StepLimit,
     ) -> None:
         self._writer, self._assignment, self._names = writer, assignment, names
-        self._decisions = Partitions(counts[names.decisions])
-        self._allocations = Partitions(counts[names.allocations])
+        self._decisions = Partitioner(counts[names.decisions])
+        self._allocations = Partitioner(counts[names.allocations])
         self._dead_letter_partitions = counts[names.dead_letters]
         self._limit, self._begun_at = limit, 0.0
         self.is_open = False
@@ -60,7 +60,7 @@ class Transaction:
             self._open().send(self._names.snapshots, shard.home, key, value)
 
     def commit(self, offsets: Mapping[Partition, int]) -> None:
-        """`offsets` must not be empty: it is through them that the group fences an old owner.
+        """The group fences an old owner by its offsets, so pass some unless state was put in.
 
         The records are written before the offsets. So if the group accepts those, the next owner
         finds this transaction in the log, and waits for its outcome.

@@ -27,7 +27,8 @@ _IDLE_WAIT = 0.25
 _MOST_QUEUED = 100_000
 """Past this many waiting requests, the input waits too."""
 _SAVE_IDLE_EVERY = 60_000
-"""Offsets that only forwarded watermarks have moved are saved this often, ahead of retention."""
+"""Reading other agents' watermarks moves an offset and changes no state. Such an offset is saved
+this often, so that retention does not overtake it."""
 
 
 class Worker:
@@ -65,15 +66,15 @@ class Worker:
         if sum(engine.queued for engine in engines) < _MOST_QUEUED:
             polled = self._input.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
         now = clock()
-        batch = self._router.route(polled, self._limit.most_events())
-        self._monitor.waiting(batch.waiting)
-        if batch.waiting:
+        routed = self._router.route(polled, self._limit.most_events())
+        self._monitor.waiting(routed.waiting)
+        if routed.waiting:
             time.sleep(_IDLE_WAIT)
-        self._input.consume(batch.records)
-        events = sum(map(len, batch.events.values())) + len(batch.refused)
-        self._limit.note_input(max(batch.records, events), batch.experiments)
-        outputs = self._work(batch, now)
-        self._commit(batch, outputs, now)
+        self._input.consume(routed.records)
+        events = sum(map(len, routed.events.values())) + len(routed.refused)
+        self._limit.note_input(max(routed.records, events), routed.experiments)
+        outputs = self._work(routed, now)
+        self._commit(routed, outputs, now)
         self._snapshot(now)
         if self._unpublished and self._publish.due():
             self.publish()
@@ -92,12 +93,12 @@ class Worker:
         # Copying a thousand busy experiments is costly, so it gets a twentieth of the time.
         self._publish.postpone(min(20 * (time.monotonic() - started), 5))
 
-    def _work(self, batch: Routed, now: int) -> list[Outputs]:
-        advance, watermark = self._advance.due() and not batch.waiting, self._input.watermark(now)
-        busy = sum(home in batch.events or each.engine.busy for home, each in self._shards.items())
+    def _work(self, routed: Routed, now: int) -> list[Outputs]:
+        advance, watermark = self._advance.due() and not routed.waiting, self._input.watermark(now)
+        busy = sum(home in routed.events or each.engine.busy for home, each in self._shards.items())
         most = self._limit.most_decisions(max(busy, 1))
         for home, shard in self._shards.items():
-            if events := batch.events.pop(home, None):
+            if events := routed.events.pop(home, None):
                 shard.engine.apply(events, now)
             if advance:
                 theirs = (shard.watermarks.get(other, 0) for other in self._others)
@@ -105,10 +106,10 @@ class Worker:
             shard.engine.decide(now, most)
         return [shard.engine.take_outputs() for shard in self._shards.values()]
 
-    def _commit(self, batch: Routed, outputs: list[Outputs], now: int) -> None:
-        """Writes the outputs and the state. Events still in the batch go to other agents."""
+    def _commit(self, routed: Routed, outputs: list[Outputs], now: int) -> None:
+        """Writes the outputs and the state. Events still in `routed` go to other agents."""
         transaction, started = self._transaction, time.monotonic()
-        letters = batch.refused + [letter for each in outputs for letter in each.dead_letters]
+        letters = routed.refused + [letter for each in outputs for letter in each.dead_letters]
         for each in outputs:
             for made in each.decisions:
                 transaction.decisions(made.experiment, encode_decisions(made))
@@ -116,7 +117,7 @@ class Worker:
                 transaction.allocation(allocation)
         for letter in letters:
             transaction.dead_letter(letter)
-        for home, events in batch.events.items():
+        for home, events in routed.events.items():
             transaction.forward(home, repartition.pack_events(events.sources()))
         if self._others and self._announce.due() and (watermark := self._input.watermark(now)):
             record = repartition.pack_watermark(list(self._shards), watermark)
@@ -125,13 +126,13 @@ class Worker:
         offsets: dict[Partition, int] = {}
         for shard in self._shards.values():
             share = {each: self._input.positions[each] for each in self._input.shares[shard.home]}
-            if self._must_save(shard, share, now) or (batch.skipped and share != shard.offsets):
+            if self._must_save(shard, share, now) or (routed.skipped and share != shard.offsets):
                 transaction.state(shard, shard.save(share, now))
                 offsets |= share
         if transaction.is_open:
             transaction.commit(offsets or self._fencing_offset())
         if offsets:
-            self._report(batch, outputs, letters, time.monotonic() - started)
+            self._report(routed, outputs, letters, time.monotonic() - started)
 
     def _must_save(self, shard: Shard, share: Mapping[Partition, int], now: int) -> bool:
         rekeyed_moved, *input_moved = (at != shard.offsets.get(each) for each, at in share.items())
@@ -159,15 +160,15 @@ class Worker:
                 return
 
     def _report(
-        self, batch: Routed, outputs: list[Outputs], letters: list[DeadLetter], seconds: float
+        self, routed: Routed, outputs: list[Outputs], letters: list[DeadLetter], seconds: float
     ) -> None:
         self._unpublished, self._idle = True, False
         tally: Tally = Counter()
-        tally[UNKNOWN_TYPE, Outcome.REFUSED] = len(batch.refused)
-        tally[UNKNOWN_TYPE, Outcome.SKIPPED] = batch.skipped
+        tally[UNKNOWN_TYPE, Outcome.REFUSED] = len(routed.refused)
+        tally[UNKNOWN_TYPE, Outcome.SKIPPED] = routed.skipped
         for each in outputs:
             tally.update(each.tally)
-        forwarded = sum(map(len, batch.events.values()))
+        forwarded = sum(map(len, routed.events.values()))
         self._monitor.committed(seconds, tally, Counter(each.reason for each in letters), forwarded)
         self._monitor.refused(letters)
         if asked_at := [times for each in outputs for times in each.asked_at]:

@@ -27,7 +27,7 @@ class Record(NamedTuple):
     headers: Headers
 
 
-class Message(NamedTuple):
+class OutgoingRecord(NamedTuple):
     """A record to append."""
 
     partition: int
@@ -139,12 +139,11 @@ class Writer(Protocol):
     def send(
         self,
         topic: str,
-        partition: int | None,
+        partition: int,
         key: bytes | None,
         value: bytes | None,
         headers: Headers = (),
-    ) -> None:
-        """With no partition, the library's partitioner chooses."""
+    ) -> None: ...
 
     def send_many(self, topic: str, partition: int, key: bytes, values: Iterable[bytes]) -> None:
         """`send` for each value, as cheaply as the library allows."""

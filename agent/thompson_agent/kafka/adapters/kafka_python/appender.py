@@ -14,7 +14,7 @@ from kafka.record.memory_records import MemoryRecordsBuilder
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core import limits
-from thompson_agent.kafka.adapters.contract import Message
+from thompson_agent.kafka.adapters.contract import OutgoingRecord
 from thompson_agent.kafka.adapters.faults import missing_topic
 from thompson_agent.kafka.adapters.kafka_python.link import Link
 
@@ -38,10 +38,10 @@ class KafkaPythonAppender:
         self._leaders = {each.partition_index: each.leader_id for each in found.partitions}
         self.partitions = len(self._leaders)
 
-    def append(self, messages: Sequence[Message]) -> None:
-        waiting: dict[int, deque[Message]] = defaultdict(deque)
-        for message in messages:
-            waiting[message.partition].append(message)
+    def append(self, records: Sequence[OutgoingRecord]) -> None:
+        waiting: dict[int, deque[OutgoingRecord]] = defaultdict(deque)
+        for record in records:
+            waiting[record.partition].append(record)
         with self._link.guard(f"write to {self._topic}"):
             for leader in {self._leaders[partition] for partition in waiting}:
                 led = {p: queue for p, queue in waiting.items() if self._leaders[p] == leader}
@@ -76,8 +76,8 @@ class KafkaPythonAppender:
             raise errors.for_code(error_code)(self._topic)
 
 
-def _take_batch(queue: deque[Message]) -> bytes:
-    """Removes as many messages as fit in a record batch, and at least one, and encodes them."""
+def _take_batch(queue: deque[OutgoingRecord]) -> bytes:
+    """Removes as many records as fit in a record batch, and at least one, and encodes them."""
     builder = MemoryRecordsBuilder(magic=2, compression_type=0, batch_size=limits.RECORD_BYTES)
     now = time.time_ns() // 1_000_000
     while queue and builder.append(now, queue[0].key, queue[0].value):

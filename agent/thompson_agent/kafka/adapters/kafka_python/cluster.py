@@ -63,7 +63,7 @@ class KafkaPythonCluster:
             if result.error_code != errors.TopicAlreadyExistsError.errno:
                 _raise_for(result.error_code, result.error_message)
 
-        self._persist(f"create {topic}", ask)
+        self._retry(f"create {topic}", ask)
 
     def topic_settings(self, topic: str) -> dict[str, str]:
         def ask() -> dict[str, str]:
@@ -73,7 +73,7 @@ class KafkaPythonCluster:
             _raise_for(result.error_code, topic)
             return {each.name: each.value for each in result.configs if each.value is not None}
 
-        return self._persist(f"read the settings of {topic}", ask)
+        return self._retry(f"read the settings of {topic}", ask)
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.EARLIEST)
@@ -89,7 +89,7 @@ class KafkaPythonCluster:
             internals.forget_coordinators(self._link.cluster)
             return _known(self._admin.list_group_offsets({group: list(partitions)})[group])
 
-        return self._persist(f"read the offsets of group {group}", ask) if partitions else {}
+        return self._retry(f"read the offsets of group {group}", ask) if partitions else {}
 
     def close(self) -> None:
         self._link.shut()
@@ -108,7 +108,7 @@ class KafkaPythonCluster:
                     found.append(topic)
             return found
 
-        return self._persist("look up topics", ask) if topics else []
+        return self._retry("look up topics", ask) if topics else []
 
     def _offsets(
         self,
@@ -126,9 +126,9 @@ class KafkaPythonCluster:
                 raise
 
         doing = f"read the offsets of {faults.topics_of(partitions)}"
-        return self._persist(doing, ask) if partitions else {}
+        return self._retry(doing, ask) if partitions else {}
 
-    def _persist(self, doing: str, ask: Callable[[], T]) -> T:
+    def _retry(self, doing: str, ask: Callable[[], T]) -> T:
         """Asks again through a new topic, an election or a lost connection."""
         deadline = time.monotonic() + self._link.patience
         with self._link.guard(doing):

@@ -121,12 +121,12 @@ class Link(ConnectionManager):
 
     def explain(self, doing: str, error: BaseException) -> AgentError:
         cause = str(error) or type(error).__name__
-        return self._verdict() or faults.explain(self._settings, doing, cause)
+        return self._fatal_error() or faults.explain(self._settings, doing, cause)
 
     def check(self) -> None:
         """Raises if waiting longer is of no use."""
-        if verdict := self._verdict():
-            raise verdict
+        if error := self._fatal_error():
+            raise error
 
     def shut(self) -> None:
         with suppress(Exception):
@@ -134,7 +134,7 @@ class Link(ConnectionManager):
             self.loop.stop(tuning.CLOSE_SECONDS * 1000)
             self.client.close()
 
-    def _verdict(self) -> AgentError | None:
+    def _fatal_error(self) -> AgentError | None:
         if self._refusal or not self._failures:
             return self._refusal
         brokers = self.cluster.brokers() or self.cluster.bootstrap_brokers()

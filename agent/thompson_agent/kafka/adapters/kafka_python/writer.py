@@ -63,7 +63,7 @@ class KafkaPythonWriter:
     def send(
         self,
         topic: str,
-        partition: int | None,
+        partition: int,
         key: bytes | None,
         value: bytes | None,
         headers: Headers = (),
@@ -97,11 +97,11 @@ class KafkaPythonWriter:
         self.flush()
         with self._link.guard(f"commit as {self._id}"):
             if offsets:
-                marks = {
+                positions = {
                     TopicPartition(*p): OffsetAndMetadata(o, "", -1) for p, o in offsets.items()
                 }
                 group = assignment.generation
-                self._await(self._transactions.send_offsets_to_transaction(marks, group))
+                self._await(self._transactions.send_offsets_to_transaction(positions, group))
             hang_ups = self._link.hang_ups
             self._await(self._transactions.begin_commit())
         if self._link.hang_ups != hang_ups:
@@ -122,7 +122,7 @@ class KafkaPythonWriter:
     def _send(
         self,
         topic: str,
-        partition: int | None,
+        partition: int,
         key: bytes | None,
         value: bytes | None,
         headers: Headers,

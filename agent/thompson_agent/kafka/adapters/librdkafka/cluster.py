@@ -33,7 +33,7 @@ from thompson_agent.kafka.adapters.librdkafka.link import STEP_SECONDS, Link, cl
 
 T = TypeVar("T")
 
-_PASSING = {
+_RETRIABLE = {
     KafkaError._TIMED_OUT,
     KafkaError._TRANSPORT,
     KafkaError._DESTROY_BROKER,
@@ -65,7 +65,7 @@ class LibrdkafkaCluster:
         with self._link.guard(doing):
             self._admin = AdminClient(self._link.options())
         try:
-            self._persist(doing, lambda: self._result(self._admin.describe_cluster()))
+            self._retry(doing, lambda: self._result(self._admin.describe_cluster()))
         except BaseException:
             self.close()
             raise
@@ -99,7 +99,7 @@ class LibrdkafkaCluster:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise
 
-        self._persist(f"create {topic}", ask)
+        self._retry(f"create {topic}", ask)
 
     def topic_settings(self, topic: str) -> dict[str, str]:
         def ask() -> dict[str, str]:
@@ -110,7 +110,7 @@ class LibrdkafkaCluster:
             entries = self._result(future).values()
             return {each.name: each.value for each in entries if each.value is not None}
 
-        return self._persist(f"read the settings of {topic}", ask)
+        return self._retry(f"read the settings of {topic}", ask)
 
     def first_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
@@ -140,7 +140,7 @@ class LibrdkafkaCluster:
                 raise KafkaException(error)
             return {(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
 
-        return self._persist(f"read the offsets of group {group}", ask) if partitions else {}
+        return self._retry(f"read the offsets of group {group}", ask) if partitions else {}
 
     def close(self) -> None:
         def close_all() -> None:
@@ -166,7 +166,7 @@ class LibrdkafkaCluster:
                         raise KafkaException(KafkaError(code, topic)) from error
             return found
 
-        return self._persist("look up topics", ask) if topics else []
+        return self._retry("look up topics", ask) if topics else []
 
     def _offsets(
         self,
@@ -193,9 +193,9 @@ class LibrdkafkaCluster:
             return found
 
         doing = f"read the offsets of {faults.topics_of(partitions)}"
-        return self._persist(doing, ask) if partitions else {}
+        return self._retry(doing, ask) if partitions else {}
 
-    def _persist(self, doing: str, ask: Callable[[], T]) -> T:
+    def _retry(self, doing: str, ask: Callable[[], T]) -> T:
         """Asks again through a new topic, an election or a lost connection."""
         deadline = time.monotonic() + self._link.patience
         with self._link.guard(doing):
@@ -205,7 +205,7 @@ class LibrdkafkaCluster:
                 try:
                     return ask()
                 except KafkaException as error:
-                    if error.args[0].code() not in _PASSING or time.monotonic() > deadline:
+                    if error.args[0].code() not in _RETRIABLE or time.monotonic() > deadline:
                         raise
                     time.sleep(0.05)
 

@@ -32,7 +32,7 @@ class Link:
         self._last_failure = ""
         self._tokens_given = 0
         self._down_at = math.inf
-        self._verdict: AgentError | None = None
+        self._fatal_error: AgentError | None = None
 
     @property
     def patience(self) -> float:
@@ -40,7 +40,7 @@ class Link:
 
     def options(self) -> dict[str, Any]:
         settings = self.settings
-        credentials.tls_context(settings)  # Only for its plainer words about a bad file.
+        credentials.tls_context(settings)  # It reports a bad file more plainly than the library.
         secured = {
             "ssl.ca.location": settings.ssl_ca_file,
             "ssl.certificate.location": settings.ssl_certificate_file,
@@ -90,27 +90,27 @@ class Link:
     def explain(self, doing: str, error: BaseException) -> AgentError:
         cause = error.args[0] if isinstance(error, KafkaException) else error
         text = f"{cause.name()}: {cause.str()}" if isinstance(cause, KafkaError) else str(cause)
-        return self._verdict or faults.explain(self.settings, doing, text)
+        return self._fatal_error or faults.explain(self.settings, doing, text)
 
     def check(self, handle: Any) -> None:
         """Raises if waiting longer is of no use. The handle must have been polled."""
-        if not self._verdict and time.monotonic() > self._down_at + _DOWN_SECONDS:
+        if not self._fatal_error and time.monotonic() > self._down_at + _DOWN_SECONDS:
             # The report comes once, and may only mean that an idle connection was closed.
             self._down_at = math.inf
             try:
                 handle.list_topics(self.settings.names.rewards, _PROBE_SECONDS)
             except KafkaException as error:
                 cause = self._last_failure or error.args[0].str()
-                self._verdict = faults.unreachable(self.settings, cause)
-        if self._verdict:
-            raise self._verdict
+                self._fatal_error = faults.unreachable(self.settings, cause)
+        if self._fatal_error:
+            raise self._fatal_error
 
     def _token(self, _: object) -> tuple[str, float, str, dict[str, str]]:
         """The library calls this again before the token expires."""
         try:
             token = tokens.current_token(self.settings)
         except AgentError as error:
-            self._verdict = self._verdict or error
+            self._fatal_error = self._fatal_error or error
             raise
         self._tokens_given += 1
         user = self.settings.sasl_username or tuning.CLIENT_ID
@@ -122,7 +122,7 @@ class Link:
         # With each new token the library logs in again. The broker turns that down on a connection
         # that is less than a second old, and the library then makes a new one.
         is_early_renewal = self._tokens_given > 1 and "current SASL state" in error.str()
-        if self._verdict or is_early_renewal:
+        if self._fatal_error or is_early_renewal:
             return
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
             self._down_at = min(self._down_at, time.monotonic())
@@ -134,7 +134,7 @@ class Link:
         ):
             self._last_failure = error.str()
             doing = faults.connecting(self.settings)
-            self._verdict = faults.refusal(self.settings, doing, error.str())
+            self._fatal_error = faults.refusal(self.settings, doing, error.str())
 
 
 def close_in_time(close: Callable[[], object]) -> None:

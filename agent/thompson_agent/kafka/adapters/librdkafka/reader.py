@@ -40,6 +40,7 @@ class LibrdkafkaReader:
         self._link = Link(settings, throttle=throttle)
         self._consumer: Consumer | None = None
         self._floors: dict[Partition, int] = {}
+        """Each partition's start or last reported end. The library's position may lag behind."""
         self._doing = "read"
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
@@ -98,15 +99,15 @@ class LibrdkafkaReader:
                 if messages and limit > 1:
                     messages += self._consumer.consume(limit - 1, 0)
             if any(map(Message.error, messages)):
-                messages = [
-                    each for each in messages if not each.error() or self._handle_event(each)
-                ]
+                for event in filter(Message.error, messages):
+                    self._handle_event(event)
+                messages = [each for each in messages if not each.error()]
             if not messages:
                 self._link.check(self._consumer)
         return messages
 
-    def _handle_event(self, event: Any) -> bool:
-        """Acts on an event that came among the records. Returns False, as it is none of them."""
+    def _handle_event(self, event: Any) -> None:
+        """The library reports errors, and the end of a partition, among the records."""
         error = event.error()
         if error.code() == KafkaError._PARTITION_EOF:
             partition = (event.topic(), event.partition())
@@ -115,7 +116,6 @@ class LibrdkafkaReader:
             raise OutOfRange(f"cannot read {event.topic()}[{event.partition()}]: {error.str()}")
         elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
             raise KafkaException(error)
-        return False
 
 
 def _by_topic(messages: list[Message]) -> Iterable[list[Message]]:

@@ -23,7 +23,6 @@ from thompson_agent.kafka.adapters.throttle import Throttle
 
 _OPTIONS = {
     "enable.idempotence": True,
-    "partitioner": "murmur2_random",
     "linger.ms": tuning.LINGER_MS,
     "batch.size": tuning.BATCH_BYTES,
     "retry.backoff.ms": tuning.PRODUCER_RETRY_MS,
@@ -35,8 +34,7 @@ _TRANSACTIONAL = {
     "linger.ms": tuning.TRANSACTION_LINGER_MS,
     "batch.size": limits.RECORD_BYTES,
 }
-_ANY_PARTITION = -1
-_LONGEST_SETTLING = 0.01
+_LONGEST_REST = 0.01
 
 # A writer is closed after a fault that has been reported already, and in better words.
 warnings.filterwarnings("ignore", "Producer .* during close", RuntimeWarning)
@@ -66,7 +64,7 @@ class LibrdkafkaWriter:
         """The first failed send, or a commit in doubt. Nothing commits after it."""
         self._ends: dict[Partition, int] = {}
         self._open = False
-        self._settled_at = 0.0
+        self._may_begin_at = 0.0
         self._offsets_sent: Future[None] | None = None
         options = self._link.options() | _OPTIONS
         options |= {
@@ -93,7 +91,7 @@ class LibrdkafkaWriter:
     def begin(self) -> None:
         # The broker ends a transaction after answering the commit, and takes about as long again.
         # To start the next one sooner costs a back-off of 20 ms that librdkafka has no setting for.
-        if (rest := self._settled_at - time.monotonic()) > 0:
+        if (rest := self._may_begin_at - time.monotonic()) > 0:
             time.sleep(rest)
         with self._link.guard(f"begin a transaction as {self._id}"):
             self._producer.begin_transaction()
@@ -102,14 +100,13 @@ class LibrdkafkaWriter:
     def send(
         self,
         topic: str,
-        partition: int | None,
+        partition: int,
         key: bytes | None,
         value: bytes | None,
         headers: Headers = (),
     ) -> None:
-        target = _ANY_PARTITION if partition is None else partition
         try:
-            self._producer.produce(topic, value, key, target, self._note_end, headers=[*headers])
+            self._producer.produce(topic, value, key, partition, self._note_end, headers=[*headers])
         except Exception as error:
             raise self._note_failure(topic, error) from error
 
@@ -137,8 +134,8 @@ class LibrdkafkaWriter:
         start = time.monotonic()
         with self._link.guard(f"commit as {self._id}"):
             if offsets:
-                marks = [TopicPartition(*place, offset) for place, offset in offsets.items()]
-                self._send_offsets(marks, assignment.generation)
+                positions = [TopicPartition(*place, offset) for place, offset in offsets.items()]
+                self._send_offsets(positions, assignment.generation)
             self._resume(self._producer.commit_transaction)
             self._open = False
             self._producer.poll(0)
@@ -146,7 +143,7 @@ class LibrdkafkaWriter:
             self._failure = faults.commit_resent(self._id)
             raise self._failure
         end = time.monotonic()
-        self._settled_at = end + min(end - start, _LONGEST_SETTLING)
+        self._may_begin_at = end + min(end - start, _LONGEST_REST)
 
     def close(self) -> None:
         with suppress(Exception):
@@ -157,13 +154,13 @@ class LibrdkafkaWriter:
                 self._producer.abort_transaction(tuning.CLOSE_SECONDS)
         close_in_time(self._destroy)
 
-    def _send_offsets(self, marks: list[TopicPartition], group: object) -> None:
+    def _send_offsets(self, positions: list[TopicPartition], group: object) -> None:
         """In a thread: this call cannot be resumed, and outlasts its timeout in an outage."""
         sent = self._offsets_sent = Future()
 
         def send() -> None:
             try:
-                self._producer.send_offsets_to_transaction(marks, group, self._link.patience)
+                self._producer.send_offsets_to_transaction(positions, group, self._link.patience)
             except Exception as error:
                 sent.set_exception(error)
             else:
@@ -214,7 +211,7 @@ class LibrdkafkaWriter:
         return left
 
     def _check_transaction(self) -> None:
-        """Raises the failure of a send without a report. Later sends only hang, or are purged."""
+        """Raises if a send without a delivery report has failed. Later sends would not say why."""
         try:
             self._producer.begin_transaction()  # Changes nothing, as one is open.
         except KafkaException as error:
