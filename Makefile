@@ -15,11 +15,11 @@ help: ## List the targets
 demo: .venv/demo ## Broker, agent and simulated visitors; ARGS=--keep-going keeps it running
 	@$(BIN)/thompson-agent demo $(ARGS)
 
-# The layers below Kafka, which need no outside program.
+# The layers below Kafka. tests/support/quick.py leaves out what needs an outside program.
 QUICK := analysis bandit codec config engine models schemas snapshots
 
 quick: .venv/dev ## The core's tests in about a minute, with no broker, Java or browser
-	$(BIN)/python -m pytest -q -p tests.support.quick --numprocesses 2 --dist worksteal \
+	$(BIN)/python -m pytest -q -rfE -p tests.support.quick --numprocesses 2 --dist worksteal \
 		$(addprefix tests/,$(QUICK)) tests/test_docs.py $(ARGS)
 
 test: lint ## Lint, types and tests

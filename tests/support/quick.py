@@ -1,6 +1,14 @@
-"""The pytest plugin of `make quick`, which leaves out every test that needs a broker."""
+"""The pytest plugin of `make quick`. It leaves out tests that need a broker or another program."""
+
+import os
 
 BROKER_FIXTURES = {"broker", "needs_apache_kafka"}
+
+
+def pytest_configure():
+    """Hides Java, the browser and all other outside programs, so that their tests skip."""
+    os.environ["PATH"] = ""
+    os.environ.pop("THOMPSON_TEST_BROKER", None)
 
 
 def pytest_collection_modifyitems(config, items):
