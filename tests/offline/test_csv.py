@@ -205,3 +205,11 @@ def test_what_cannot_be_read_says_why(read, content, message):
 
 def test_an_empty_file_has_no_rows(read):
     assert read("") == read("\n\n") == read("arm,reward\n") == []
+
+
+def test_features_are_read_as_json_would_have_them(column, read):
+    cells = "41", "1,234.5", "12%", "TRUE", "False", "n/a", "NA", "007", "+33", "12e999", "y"
+    expected = [41, 1234.5, 0.12, True, False, None, "NA", "007", "+33", "12e999", "y"]
+    assert column(Holds.FEATURES, *cells) == expected
+    rows = read("x;n\n3,53;1\n1.234,5;1\n", {"x": Holds.FEATURES}, ())
+    assert [row["x"] for _, row in rows] == [3.53, 1234.5]

@@ -25,7 +25,7 @@ class Holds(Enum):
     TIMES = auto()
     LISTS = auto()
     FEATURES = auto()
-    """Plain numbers, and otherwise text."""
+    """Numbers, true and false, and otherwise text."""
     OTHER = auto()
 
 
@@ -46,7 +46,7 @@ _FRACTION = re.compile(r"-?[0-9]+\.[0-9]*[1-9][0-9]*")
 _EXPONENT = re.compile(r"-?[1-9](?:[.,]([0-9]+))?([eE]\+|(?<=[.,][0-9])E|(?<=[0-9]{2})E)([0-9]+)")
 _EPOCH_TIMES = re.compile(r"(?:1[0-9]{9}(?:[0-9]{3}){0,3}\n)*+")
 _DATES = re.compile(r"(?:(?:[0-9]{4}-.*)?\n)*+")
-_JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?")
+_CODE = re.compile(r"\+[0-9]+|-?0[0-9].*|.*[eE][+-]?[0-9]{3}")
 _EXACT_FLOATS = 2**53
 
 
@@ -69,7 +69,7 @@ class CellReader:
             case Holds.NUMBERS:
                 return _each(self._number, cells)
             case Holds.FEATURES:
-                return _each(_feature, cells)
+                return _each(self._feature, cells)
             case Holds.TIMES:
                 return self._times(cells)
             case Holds.LISTS:
@@ -124,6 +124,15 @@ class CellReader:
             return None
         text = text.replace(",", ".")
         return f"{Decimal(text).scaleb(-2).normalize():f}" if cell.endswith("%") else text
+
+    def _feature(self, cell: str) -> object:
+        """A code such as `007` or `+33` stays text, and so does `NA`, which may be Namibia."""
+        if cell in _NO_NAME or cell.lower() in ("nan", "n/a", "null"):
+            return None
+        if cell.lower() in ("true", "false"):
+            return cell.lower() == "true"
+        number = None if _CODE.fullmatch(cell) else self._plain_number(cell)
+        return cell if number is None else float(number)
 
     def _times(self, cells: list[str]) -> list[Any]:
         joined = "\n".join([*cells, ""])
@@ -204,10 +213,3 @@ def _whole_number(cell: str) -> str | None:
     if rounded or abs(number) >= _EXACT_FLOATS or number != int(number):
         return None
     return str(int(number))
-
-
-def _feature(cell: str) -> float | str | None:
-    """A code such as `007` stays text."""
-    if cell in _NO_NAME or cell in ("NaN", "nan"):
-        return None
-    return float(cell) if _JSON_NUMBER.fullmatch(cell) else cell
