@@ -297,3 +297,8 @@ def test_a_model_that_was_stored_too_large_opens_with_a_warning(monkeypatch):
     bench.restart()
     assert len(bench.ask(context={})) == 1
     assert any("too large to publish" in each for each in warnings(Summary(bench.view())))
+
+
+def test_a_new_experiment_whose_names_cannot_be_published_is_refused():
+    with pytest.raises(ConfigError, match="900 arms, retired ones included, would take"):
+        Bench(model="contextual", arms=long_names(900))

@@ -17,6 +17,8 @@ from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason, Refusal
+from thompson_agent.engine.arm_features import checked_features
+from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.orders import apply_order, why_unknown
@@ -105,6 +107,8 @@ class Engine:
             try:
                 if experiment := self._roster.experiments.get(name):
                     experiment.check(settings)
+                else:
+                    checked_features(settings, Catalogue({}), settings.arms, settings.features)
             except Refusal as refusal:
                 raise ConfigError(f"experiment {name!r}: {refusal.message}") from refusal
 
