@@ -45,8 +45,13 @@ soak: .venv/dev ## 200 faults on three brokers, judged by the verifier
 paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds those tests
 	$(BIN)/python -m benchmarks.paper $(if $(UPWORTHY),--upworthy $(UPWORTHY))
 
-studies: .venv/dev ## Regret, verdicts and the coverage of intervals, through the engine
-	$(call each,weights verdict revenue delays segments drift catalogue pacing coverage)
+STUDIES := weights verdict revenue delays segments drift catalogue pacing coverage
+
+studies: .venv/dev ## Regret, verdicts and the coverage of intervals, two studies at a time
+	$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync $(addprefix study-,$(STUDIES))
+
+study-%: .venv/dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$*
 
 bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers
 	.venv-bench/bin/python -m benchmarks.library; status=$$?; \

@@ -157,7 +157,7 @@ STUDIES = {"equal": equal_arms, "gain": gains, "time": time_to_winner}
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(STUDIES)))
-@runs_option(4)
+@runs_option(60)
 def main(names: tuple[str, ...], runs: int) -> None:
     for name in names or STUDIES:
         STUDIES[name](runs)

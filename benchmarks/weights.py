@@ -124,7 +124,7 @@ def compare(
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(SCENARIOS)))
-@runs_option(2)
+@runs_option(60)
 @click.option("--first-seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option(
     "--trend", type=click.Choice(["shared", "none"]), help="The setting. Unset by default."
