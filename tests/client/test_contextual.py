@@ -27,7 +27,10 @@ def following(topics, bench):
     return client
 
 
-@pytest.mark.parametrize("settings", [{}, {"min_probability": 0.1, "reshape": 2}])
+MANY = ["a", "b", *map(str, range(38))]
+
+
+@pytest.mark.parametrize("settings", [{}, {"min_probability": 0.1, "reshape": 2}, {"arms": MANY}])
 def test_its_probabilities_are_the_agents(topics, settings):
     bench = taught(rounds=2, size=25, **settings)
     client, compared = following(topics, bench), 0
@@ -44,8 +47,9 @@ def test_its_probabilities_are_the_agents(topics, settings):
     assert compared > 450
 
 
-def test_draws_and_units_fall_as_the_probabilities_say(topics):
-    client, context = following(topics, taught(rounds=1, size=10)), {"kind": "y"}
+@pytest.mark.parametrize("settings", [{}, {"min_probability": 0.2}, {"arms": MANY}])
+def test_draws_and_units_fall_as_the_probabilities_say(topics, settings):
+    client, context = following(topics, taught(rounds=1, size=10, **settings)), {"kind": "y"}
     shares = client.allocation("home", context=context)
     for units in ([None] * 3000, range(3000)):
         arms = Counter(client.choose("home", context=context, unit=unit).arm for unit in units)

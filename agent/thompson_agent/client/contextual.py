@@ -30,26 +30,31 @@ class LocalContextualPolicy:
         if not record["probabilities"].keys() <= set(self.arms) or not 0 <= self._floor <= 1:
             raise ValueError("each arm must have weights, and min_probability be from 0 to 1")
         paused_on = record.get("paused_on")
-        self._paused_on = None if paused_on is None else self.arms.index(paused_on)
-        self.draws_quickly = len(self.arms) <= _FEW and paused_on is None
+        self.paused_on = None if paused_on is None else self.arms.index(paused_on)
+        self._even = float(uniform_share(self._floor, len(self.arms)))
+        """The share of draws that the floor splits evenly."""
 
     def probabilities(self, context: Context, allowed: Flags | None) -> Floats:
         """[arm]: the probability of choosing it for this visitor."""
-        if self._paused_on is not None and (allowed is None or allowed[self._paused_on]):
-            return np.eye(1, len(self.arms), self._paused_on).ravel()
+        if self.paused_on is not None and (allowed is None or allowed[self.paused_on]):
+            return np.eye(1, len(self.arms), self.paused_on).ravel()
         beliefs = self._weights.beliefs(self._weights.features.row(context))
         return choice.probabilities(beliefs, allowed, self._floor)
 
     def draw(self, context: Context, uniform: float) -> tuple[str, float]:
-        """If `draws_quickly`: one of all the arms and its probability, given a random number."""
-        weights = self._weights
-        odds = choice.odds_among_few(weights.beliefs(weights.features.row(context)))
-        if self._floor:
-            total, even = sum(odds), float(uniform_share(self._floor, len(odds)))
-            odds = [even / len(odds) + (1 - even) * each / total for each in odds]
-        bounds = list(accumulate(odds))
-        index = bisect(bounds, uniform * bounds[-1])
-        return self.arms[index], odds[index] / bounds[-1]
+        """One of all the arms and its probability, given a random number. It ignores a pause."""
+        weights, count, even = self._weights, len(self.arms), self._even
+        beliefs = weights.beliefs(weights.features.row(context))
+        odds: Any = (
+            choice.odds_among_few(beliefs) if count <= _FEW else choice.odds_of(beliefs, count)
+        )
+        bounds = list(accumulate(odds)) if count <= _FEW else odds.cumsum()
+        total = float(bounds[-1])
+        if uniform < even:
+            index = int(uniform / even * count)
+        else:
+            index = bisect(bounds, (uniform - even) / (1 - even) * total, hi=count - 1)
+        return self.arms[index], even / count + (1 - even) * float(odds[index]) / total
 
     def slate(
         self, context: Context, k: int, allowed: Flags, rng: np.random.Generator
@@ -57,5 +62,5 @@ class LocalContextualPolicy:
         """Up to `k` arms, the probability of each at its position, and if those are estimates."""
         beliefs = self._weights.beliefs(self._weights.features.row(context)[None])
         size = min(k, int(np.count_nonzero(allowed)))
-        found = choice.slates(beliefs, allowed[None], size, rng, self._floor, self._paused_on)
+        found = choice.slates(beliefs, allowed[None], size, rng, self._floor, self.paused_on)
         return [self.arms[at] for at in found.arms[0]], found.probabilities[0].tolist(), size > 1

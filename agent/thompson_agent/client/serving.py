@@ -105,7 +105,7 @@ class Client:
             if unit is not None:
                 shares = contextual.probabilities(visitor, allowed)
                 arm, probability = allocation.assign_from(shares, sticky.unit_key(experiment, unit))
-            elif allowed is None and contextual.draws_quickly:
+            elif allowed is None and contextual.paused_on is None:
                 arm, probability = contextual.draw(visitor, process.choices.random())
             else:
                 shares = contextual.probabilities(visitor, allowed)

@@ -21,6 +21,8 @@ from thompson_agent.bandit.subsets import with_floor
 
 _DOUBT = 0.05
 _ROOT_OF_HALF = sqrt(0.5)
+_ONE = np.array(1.0)
+"""An array, because numpy would convert a scalar anew in every call."""
 _PATHS = 32
 _CELLS_AT_ONCE = 1 << 18
 
@@ -39,27 +41,32 @@ class ContextualSlates(NamedTuple):
 
 
 def probabilities(beliefs: LogOdds, allowed: Flags | None = None, floor: float = 0) -> Floats:
-    means, variances = beliefs
+    count: Indices | int = beliefs.means.shape[-1]
     if allowed is not None:
-        means = np.where(allowed, means, -np.inf)
-    count: Indices | int
+        beliefs = LogOdds(np.where(allowed, beliefs.means, -np.inf), beliefs.variances)
+        count = allowed.sum(axis=-1, keepdims=True)
+    shares = odds_of(beliefs, count)
+    shares /= np.add.reduce(shares, axis=-1, keepdims=True)
+    return (shares > 0) * with_floor(shares, floor, count) if floor else shares
+
+
+def odds_of(beliefs: LogOdds, count: Indices | int) -> Floats:
+    """What arms are drawn in proportion to. `count` is how many have a finite mean."""
+    means, variances = beliefs
     if means.ndim == 1:
-        count = len(means) if allowed is None else int(np.count_nonzero(allowed))
-        leader = int(means.argmax())
-        gaps = (means - means.item(leader)) / np.sqrt(variances + variances.item(leader))
+        leader = means.argmax()
+        gaps = (means - means[leader, ...]) / np.sqrt(variances + variances[leader, ...])
     else:
-        count = means.shape[-1] if allowed is None else allowed.sum(axis=-1, keepdims=True)
         leaders = means.argmax(axis=-1, keepdims=True)
         gaps = means - np.take_along_axis(means, leaders, -1)
         gaps /= np.sqrt(variances + np.take_along_axis(variances, leaders, -1))
     wins = ndtr(gaps)
-    odds: Floats = wins / (1.0 - wins) + (_DOUBT / count) / (1.0 + gaps * gaps)
-    odds /= np.add.reduce(odds, axis=-1, keepdims=True)
-    return (odds > 0) * with_floor(odds, floor, count) if floor else odds
+    odds: Floats = wins / (_ONE - wins) + (_DOUBT / count) / (_ONE + gaps * gaps)
+    return odds
 
 
 def odds_among_few(beliefs: LogOdds) -> list[float]:
-    """In proportion to `probabilities` for one visitor. With few arms it is quicker than numpy."""
+    """`odds_of` for one visitor. With few arms it is quicker than numpy."""
     means, variances = beliefs.means.tolist(), beliefs.variances.tolist()
     best, doubt, odds = max(means), _DOUBT / len(means), []
     leaders = variances[means.index(best)]
