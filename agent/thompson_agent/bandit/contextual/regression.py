@@ -16,6 +16,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from thompson_agent.bandit.arrays import Floats, Indices
 
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-4, 25.0
+_LEAN = 0.5
+"""A group's usual variance counts as this many determined weights. More keeps useless features."""
 START = 0.1
 """The prior variance of a feature's weights, before anything is learned."""
 
@@ -58,7 +60,7 @@ def learned_variances(
     """MacKay's update for the entries of each group, which leans towards their `usual` variance."""
     squares = np.bincount(groups.ravel(), (means**2).ravel())[groups]
     determined = np.bincount(groups.ravel(), certainty.clip(0, 1).ravel())[groups]
-    variances: Floats = (squares + 2 * usual) / (determined + 2)
+    variances: Floats = (squares + _LEAN * usual) / (determined + _LEAN)
     return variances.clip(_LEAST_VARIANCE, _MOST_VARIANCE)
 
 
