@@ -11,6 +11,7 @@ from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.subsets import uniform_share
+from thompson_agent.client.thompson import rules_of
 from thompson_agent.core.contexts import Context
 
 _FEW = 32
@@ -22,15 +23,8 @@ class LocalContextualPolicy:
 
     def __init__(self, record: Mapping[str, Any]) -> None:
         """Raises if the record is malformed."""
-        self.arms: list[str] = record["posteriors"]["arms"]
+        self.arms, self._floor, self.paused_on = rules_of(record)
         self._weights = Weights.of_record(record["posteriors"])
-        self._floor = record.get("min_probability") or 0
-        if len({arm for arm in self.arms if type(arm) is str}) < len(self.arms):
-            raise ValueError("each arm must be named once, in text")
-        if not record["probabilities"].keys() <= set(self.arms) or not 0 <= self._floor <= 1:
-            raise ValueError("each arm must have weights, and min_probability be from 0 to 1")
-        paused_on = record.get("paused_on")
-        self.paused_on = None if paused_on is None else self.arms.index(paused_on)
         self._even = float(uniform_share(self._floor, len(self.arms)))
         """The share of draws that the floor splits evenly."""
 
@@ -45,10 +39,12 @@ class LocalContextualPolicy:
         """One of all the arms and its probability, given a random number. It ignores a pause."""
         weights, count, even = self._weights, len(self.arms), self._even
         beliefs = weights.beliefs(weights.features.row(context))
-        odds: Any = (
-            choice.odds_among_few(beliefs) if count <= _FEW else choice.odds_of(beliefs, count)
-        )
-        bounds = list(accumulate(odds)) if count <= _FEW else odds.cumsum()
+        odds: Any
+        bounds: Any
+        if count <= _FEW:
+            bounds = list(accumulate(odds := choice.odds_among_few(beliefs)))
+        else:
+            bounds = (odds := choice.odds_of(beliefs, count)).cumsum()
         total = float(bounds[-1])
         if uniform < even:
             index = int(uniform / even * count)

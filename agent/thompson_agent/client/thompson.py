@@ -13,6 +13,18 @@ _WIDEST_RATIO = 1e8
 """In a slate without posteriors, no arm is taken to be more than this much rarer than another."""
 
 
+def rules_of(record: Mapping[str, Any]) -> tuple[list[str], float, int | None]:
+    """The arms of a record's posteriors, its floor, and its paused arm. Raises if malformed."""
+    arms, floor = record["posteriors"]["arms"], record.get("min_probability") or 0
+    if len({arm for arm in arms if type(arm) is str}) < len(arms):
+        raise ValueError("each arm must be named once, in text")
+    if not record["probabilities"].keys() <= set(arms):
+        raise ValueError("an arm has a probability but no posterior")
+    if not 0 <= floor <= 1:
+        raise ValueError("min_probability must be from 0 to 1")
+    return arms, floor, None if record.get("paused_on") is None else arms.index(record["paused_on"])
+
+
 class LocalPolicy:
     """Draws as the agent would for a request: by the posteriors, the floor and the pause."""
 
@@ -30,17 +42,12 @@ class LocalPolicy:
         posteriors = record.get("posteriors")
         if not posteriors or posteriors["family"] != "beta":
             return None
-        arms, floor = posteriors["arms"], record.get("min_probability") or 0
+        arms, floor, paused_on = rules_of(record)
         parameters = np.array([posteriors["alpha"], posteriors["beta"]], np.float64)
-        if parameters.shape != (2, len(set(arms))) or parameters.shape != (2, len(arms)):
-            raise ValueError("each arm must be named once, and have one alpha and one beta")
-        if not all(type(arm) is str for arm in arms):
-            raise ValueError("the names of the arms must be text")
-        if not (np.isfinite(parameters).all() and (parameters > 0).all() and 0 <= floor <= 1):
-            raise ValueError("alpha and beta must be above 0, and min_probability from 0 to 1")
-        if not record["probabilities"].keys() <= set(arms):
-            raise ValueError("an arm has a probability but no posterior")
-        paused_on = None if record.get("paused_on") is None else arms.index(record["paused_on"])
+        if parameters.shape != (2, len(arms)):
+            raise ValueError("each arm must have one alpha and one beta")
+        if not (np.isfinite(parameters).all() and (parameters > 0).all()):
+            raise ValueError("alpha and beta must be above 0")
         return cls(parameters[0], parameters[1], floor, paused_on)
 
     @classmethod

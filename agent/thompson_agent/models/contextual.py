@@ -75,30 +75,11 @@ class ContextualModel(BernoulliModel):
         }
 
     def presume(self, observations: Observations) -> None:
-        kept, weights = observations.kept, observations.trials * observations.weights
-        # A reward that has come before its impression has no ticket. It is told again later.
-        if not kept or not len(known := kept["ticket"].nonzero()[0]):
-            return
-        tickets, rewards = kept["ticket"][known], self.scaled(observations.rewards[known])
-        times, trials = observations.times[known], observations.trials[known]
-        self._comparison.add(tickets, kept["comparison"][known], times, trials, rewards)
-        features = len(self.learner.vocabulary.map.features)
-        packed = np.column_stack([kept[name][known] for name in _code_columns(features)])
-        codes = (packed.view(np.uint32)[:, :features] ^ _MISSING).view(np.float32)
-        self._stored.add(
-            TrainingRows(
-                tickets=tickets,
-                arms=observations.arms[known].astype(np.intp),
-                positions=observations.positions[known].astype(np.intp),
-                trials=weights[known],
-                successes=weights[known] * rewards,
-                codes=codes,
-            )
-        )
+        self._learn(observations)
 
     def update(self, observations: Observations) -> None:
         super().update(observations)
-        self.presume(observations)
+        self._learn(observations)
 
     def rescale(self, factor: float | None) -> None:
         """What has faded in the regression stays faded when the half-life is taken away."""
@@ -120,6 +101,29 @@ class ContextualModel(BernoulliModel):
         if journal.whole or self._tickets != self._saved_tickets:
             journal.put("model-tickets", b"%d" % self._tickets)
         self._saved_tickets = self._tickets
+
+    def _learn(self, observations: Observations) -> None:
+        """Passes outcomes to the regression and to the gain's sums."""
+        kept, weights = observations.kept, observations.trials * observations.weights
+        # A reward that has come before its impression has no ticket. It is told again later.
+        if not kept or not len(known := kept["ticket"].nonzero()[0]):
+            return
+        tickets, rewards = kept["ticket"][known], self.scaled(observations.rewards[known])
+        times, trials = observations.times[known], observations.trials[known]
+        self._comparison.add(tickets, kept["comparison"][known], times, trials, rewards)
+        features = len(self.learner.vocabulary.map.features)
+        packed = np.column_stack([kept[name][known] for name in _code_columns(features)])
+        codes = (packed.view(np.uint32)[:, :features] ^ _MISSING).view(np.float32)
+        self._stored.add(
+            TrainingRows(
+                tickets=tickets,
+                arms=observations.arms[known].astype(np.intp),
+                positions=observations.positions[known].astype(np.intp),
+                trials=weights[known],
+                successes=weights[known] * rewards,
+                codes=codes,
+            )
+        )
 
 
 def _code_columns(features: int) -> list[str]:
