@@ -28,8 +28,13 @@ def megabytes(agent, field):
 
 
 def long_run(site, client, minutes, pause):
-    """The fault suite's traffic, remembered briefly, while a second agent comes and goes."""
+    """The fault suite's traffic, while a second agent comes and goes.
+
+    The state must soon stop growing, so that any rise is the process's own. So decisions and ids
+    are remembered briefly, and there are no segments, whose periods would take hours to fill.
+    """
     with Rig(*site(), program=PRODUCT, session_timeout="10s", snapshot_interval="5m") as rig:
+        rig.load.traffic.segments, rig.load.pause = [None], 0.2
         sections = rig.deployment.sections
         for settings in (*sections["experiments"].values(), sections["defaults"]):
             settings |= {"window": "10s", "grace": "10s", "repeat_window": "20s"}

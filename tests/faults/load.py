@@ -11,8 +11,6 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer
 
 from tests.faults.traffic import Traffic
 
-TICK = 0.1
-
 
 def _now():
     return time.time_ns() // 10**6
@@ -23,8 +21,10 @@ class Load:
 
     def __init__(self, bootstrap, prefix, seed, window, released=False):
         self._prefix, self._random = prefix, random.Random(seed)
-        self._traffic = Traffic(seed, window, _now(), released)
-        self.mark = self._traffic.mark
+        self.traffic = Traffic(seed, window, _now(), released)
+        self.mark = self.traffic.mark
+        self.pause = 0.1
+        """Seconds between two ticks of the traffic."""
         self._followed = set()
         self._stopping = threading.Event()
         common = {"bootstrap.servers": bootstrap, "log_level": 0, "reconnect.backoff.max.ms": 500}
@@ -63,7 +63,7 @@ class Load:
         """As the traffic's. Raises what the thread has raised."""
         if self._running.done():
             self._running.result()
-        return self._traffic.answered_since(mark)
+        return self.traffic.answered_since(mark)
 
     def _close_producers(self):
         for producer in self._producers:
@@ -76,9 +76,9 @@ class Load:
                 self._follow()
             polled = self._consumer.consume(2000, 0)
             outputs = [json.loads(each.value()) for each in polled if not each.error()]
-            self._send(self._traffic.tick(_now(), outputs))
-            if self._stopping.wait(TICK):
-                self._send(self._traffic.finish())
+            self._send(self.traffic.tick(_now(), outputs))
+            if self._stopping.wait(self.pause):
+                self._send(self.traffic.finish())
                 return
 
     def _follow(self):

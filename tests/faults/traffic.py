@@ -13,7 +13,6 @@ from tests.faults.registry import as_avro
 
 ARMS = ["a", "b", "c", "d"]
 """Every experiment has these, and none is ever retired."""
-SEGMENTS = [None, None, "phone", "desktop", "télé"]
 SALE = 4000
 """Every arm's rate doubles for this many milliseconds, and then rests for twice as long."""
 
@@ -53,6 +52,7 @@ class Traffic:
         self._window, self._random, self._released = window * 1000, random.Random(seed), released
         self._names = list(sections(window, released)["experiments"])
         self._numbers, self._ticks = itertools.count(1), itertools.count()
+        self.segments = [None, None, "phone", "desktop", "télé"]
         self._began = self._now = now
         self._created, self._later = [], []
         self._answered = dict.fromkeys(self._names, 0)
@@ -123,7 +123,9 @@ class Traffic:
             shapes = [{}, {"count": 3}]
             if name in ("shelf", "feed", "personal"):
                 shapes += [{"slate": 3}, {"eligible": ["a", "c", "x1", "gone"]}, {"exclude": ["a"]}]
-            yield self._request(name, segment=choose(SEGMENTS), **choose(shapes), **self._visitor())
+            yield self._request(
+                name, segment=choose(self.segments), **choose(shapes), **self._visitor()
+            )
 
     def _reports(self):
         """Decisions made elsewhere, and rewards that name none of the agent's."""
@@ -132,7 +134,7 @@ class Traffic:
             shown = {"type": "impression", "experiment": name, "arm": choose(ARMS)}
             shown |= {"decision_id": f"seen-{self.mark()}", "timestamp": self._now}
             shown |= self._visitor() | {"position": choose([None, 1, 2, 3])}
-            shown = self._event(shown, segment=choose(SEGMENTS), event_id=f"e{self.mark()}")
+            shown = self._event(shown, segment=choose(self.segments), event_id=f"e{self.mark()}")
             yield from self._feedback(shown)
             if self._chance(0.3):
                 self._later.append(shown)
@@ -145,7 +147,7 @@ class Traffic:
                 {"reward": self._won(arm, stamp), "decision_id": f"unseen-{self.mark()}"},
                 {"trials": 40, "successes": sum(self._won(arm, stamp) for _ in range(40))},
             ]
-            fields = {"experiment": name, "arm": arm, "segment": choose(SEGMENTS)}
+            fields = {"experiment": name, "arm": arm, "segment": choose(self.segments)}
             yield self._event(fields | choose(outcomes), timestamp=stamp)
         # Fractions get an arm of their own, so that all other counts are known exactly.
         yield self._event({"experiment": "banner", "arm": "d", "reward": 0.3})
