@@ -19,6 +19,7 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 from tests.faults.verifier.state import frame_of
 
@@ -169,9 +170,11 @@ def main():
     from thompson_agent.cli import main as product
     from thompson_agent.cli import run
     from thompson_agent.core import limits
+    from thompson_agent.kafka import repartition
+    from thompson_agent.snapshots import changelog
 
-    # Small records make a snapshot of small state take several.
-    limits.RECORD_BYTES = 2000
+    # With small records, even a small snapshot or a few forwarded events take several.
+    changelog.limits = repartition.limits = SimpleNamespace(**vars(limits) | {"RECORD_BYTES": 2000})
     connect, order = run.connect, Order()
     run.connect = lambda settings: Client(connect(settings), order)
     product(sys.argv[1:])
