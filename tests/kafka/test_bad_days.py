@@ -140,6 +140,13 @@ def test_a_metric_names_the_partition_of_an_open_transaction(apache_kafka, prefi
         until(lambda: not agent.metric("bandit_input_blocked_seconds"))
 
 
+def test_another_agents_first_commit_is_not_taken_for_lost_state(kafka, run):
+    """Its allocations may reach the broker before its state does."""
+    leave_open(kafka, kafka.topic("allocations"))
+    agent = run.start()
+    assert agent.logs("state_new") and not agent.logs("state_missing")
+
+
 @pytest.fixture(params=["drops packets", "never answers"])
 def dead_address(request):
     """A listener that accepts nothing. Once its backlog is full, the kernel drops packets."""

@@ -187,10 +187,12 @@ class Session:
     def _report_fresh_start(self, homes: list[int]) -> None:
         """Warns if state was lost. If the group was deleted too, only old allocations show that."""
         names = self._config.kafka.names
-        published, stored = (
-            any(self._cluster.end_offsets(partitions_of(topic, self._counts)).values())
-            for topic in (names.allocations, names.snapshots)
+        allocations, snapshots = (
+            partitions_of(topic, self._counts) for topic in (names.allocations, names.snapshots)
         )
+        # Allocations in an open transaction may be ahead of the state that goes with them.
+        published = any(self._cluster.stable_offsets(allocations).values())
+        stored = any(self._cluster.end_offsets(snapshots).values())
         message = f"{names.snapshots} holds no state for partitions {homes}: counts start from zero"
         if published and not stored:
             message += f", though agents have written to {names.allocations} before"
