@@ -141,7 +141,7 @@ class Deployment:
         """Events are dicts, bytes or None. `options` are those of `Producer.produce`."""
         if self._producer is None:
             settings = {"bootstrap.servers": self.bootstrap, "enable.idempotence": True}
-            self._producer = confluent_kafka.Producer(settings | {"linger.ms": 1})
+            self._producer = confluent_kafka.Producer(settings | {"linger.ms": 1, "log_level": 0})
         for event in events:
             value = json.dumps(event).encode() if isinstance(event, dict | list) else event
             self._producer.produce(f"{self.prefix}.{topic}", value, **options)
