@@ -52,12 +52,14 @@ def gain_of(
     # From here on, rewards are counted in as many successes as would be equally noisy.
     unit = float(evidence.dispersions(len(active))[evidence.arm] @ evidence.trials)
     unit /= evidence.trials.sum()
-    cells, segment = _by_period(evidence, unit)
-    factors = fit_factors(cells._replace(successes=np.maximum(cells.successes, 0)))
-    exposure = cells.trials * factors.periods[cells.period] * factors.positions[cells.position]
-
+    segment = distinct(evidence.segment)[1]
     shape = int(segment.max()) + 1, len(active)
-    pair = segment * shape[1] + cells.arm
+    pair = segment * shape[1] + evidence.arm
+    place = evidence.periods(), distinct(evidence.position)[1], evidence.arm, distinct(pair)[1]
+    cells = PeriodCounts(*place, evidence.trials, evidence.earned / unit)
+    summed = cells.summed()
+    factors = fit_factors(summed._replace(successes=np.maximum(summed.successes, 0)))
+    exposure = cells.trials * factors.periods[cells.period] * factors.positions[cells.position]
 
     def by_pair(amounts: Floats) -> Floats:
         return sums_by(pair, amounts, shape[0] * shape[1]).reshape(shape)
@@ -66,16 +68,18 @@ def gain_of(
     traffic = np.zeros((int(cells.period.max()) + 1, shape[0]))
     np.add.at(traffic, (cells.period, segment), exposure)
     split = _other_split(cells, active, baseline)
-    slot = distinct(cells.period << 32 | pair)[1]
-    slot_exposure = sums_by(slot, exposure)[slot]
+    slot_exposure = _totals(cells.period << 32 | pair, exposure)
     due = traffic[cells.period, segment] * split[cells.period, cells.arm] * exposure / slot_exposure
     mean = cells.successes.sum() / exposure.sum()
     own = slot_exposure * mean / (slot_exposure * mean + _OWN_RATE)
     rest = np.maximum(traffic.T @ split - by_pair(own * due), 0)
 
     # An arm's early luck decides how much traffic it gets later, which biases its plain rate down.
-    # So the periods in which it was starved count for more (after Hadad et al., 2021).
-    boost = np.sqrt((traffic[cells.period, segment] / slot_exposure).clip(_STARVED, _MOST_STARVED))
+    # So the times at which it was starved count for more (after Hadad et al., 2021). They are
+    # buckets and not periods, since an arm's share of a long period depends on its luck there.
+    moment = evidence.bucket << 16 | segment
+    share = _totals(moment << 16 | cells.arm, exposure) / _totals(moment, exposure)
+    boost = np.sqrt((1 / share).clip(_STARVED, _MOST_STARVED))
     boost *= (by_pair(boost * exposure) / (by_pair(boost**2 * exposure) + _TINY)).ravel()[pair]
     seen = by_pair(boost * exposure)
     plain, shrunk, borrowed = _rates(by_pair(boost * cells.successes), seen)
@@ -87,7 +91,7 @@ def gain_of(
     stands_for = rest * (1 - borrowed) / (seen + _TINY)
     stands_for += (rest * borrowed).sum(axis=0) / (seen.sum(axis=0) + _TINY)
     weights = 1 - own * due / exposure - boost * stands_for.ravel()[pair]
-    compared = np.maximum(compared_share(cells, factors, shape[1]), 0.01)[cells.arm]
+    compared = np.maximum(compared_share(summed, factors, shape[1]), 0.01)[cells.arm]
     expected = exposure * np.maximum(plain.ravel()[pair], mean)
     variance = LEAST_VARIANCE + float((expected / compared) @ weights**2)
     radius = radius_of(variance)
@@ -102,16 +106,10 @@ def gain_of(
     return Gain(float(estimate * unit), float(lower * unit), float(upper * unit))
 
 
-def _by_period(evidence: Evidence, unit: float) -> tuple[PeriodCounts, Indices]:
-    """Sums the buckets of each period. Also returns each cell's segment, numbered from 0."""
-    pair = distinct(evidence.segment)[1] << 16 | evidence.arm
-    keys, cell = distinct(evidence.periods() << 40 | pair << 8 | evidence.position)
-    pairs = keys >> 8 & 0xFFFF_FFFF
-    sums = sums_by(cell, evidence.trials), sums_by(cell, evidence.earned) / unit
-    position = distinct(keys & 0xFF)[1]
-    return PeriodCounts(
-        keys >> 40, position, pairs & 0xFFFF, distinct(pairs)[1], *sums
-    ), pairs >> 16
+def _totals(keys: Indices, amounts: Floats) -> Floats:
+    """For each cell, the sum of the amounts of all cells with its key."""
+    group = distinct(keys)[1]
+    return sums_by(group, amounts)[group]
 
 
 def _other_split(cells: PeriodCounts, active: Flags, baseline: int | None) -> Floats:

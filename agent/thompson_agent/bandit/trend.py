@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.grouping import distinct, first_positions, sums_by
 
 _PERIOD_PRIOR, _POSITION_PRIOR, _RATE_PRIOR = 0.1, 1.0, 1.0
 """Each factor starts as ordinary, with the weight of this many successes."""
@@ -28,6 +29,14 @@ class PeriodCounts(NamedTuple):
     """Cells with the same number here share one θ: they are of one arm in one segment."""
     trials: Floats
     successes: Floats
+
+    def summed(self) -> "PeriodCounts":
+        """One cell for each period, rate and position, which leaves far fewer to fit."""
+        keys, cell = distinct(self.period << 40 | self.rate << 8 | self.position)
+        example = first_positions(cell, len(keys))
+        period, position, arm, rate = (column[example] for column in self[:4])
+        sums = sums_by(cell, self.trials), sums_by(cell, self.successes)
+        return PeriodCounts(period, position, arm, rate, *sums)
 
 
 class Factors(NamedTuple):

@@ -140,11 +140,9 @@ def _sizes(table: PeriodTable, period: Indices, orders: Floats, shape: tuple[int
 def _cells(
     table: PeriodTable, period: Indices, position: Indices, trials: Floats, successes: Floats
 ) -> PeriodCounts:
-    """Sums the table's cells within each period, which leaves far fewer to fit."""
-    keys, cell = distinct(period << 40 | table.key & ~0xFF | position)
-    pairs = keys >> 8 & 0xFFFF_FFFF
-    sums = sums_by(cell, trials), sums_by(cell, successes)
-    return PeriodCounts(keys >> 40, keys & 0xFF, pairs & 0xFFFF, distinct(pairs)[1], *sums)
+    rate = table.key >> 8
+    cells = PeriodCounts(period, position, table.arm, rate, trials, successes).summed()
+    return cells._replace(rate=distinct(cells.rate)[1])
 
 
 def _by_arm(table: PeriodTable, amounts: Floats, shape: tuple[int, int]) -> Floats:
