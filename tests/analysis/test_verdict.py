@@ -16,6 +16,7 @@ from thompson_agent.analysis.history import gains_over_time, history_of
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.analysis.winner import Contest
+from thompson_agent.bandit.best import probability_best
 from thompson_agent.monitoring import sentences
 
 IDS = itertools.count()
@@ -84,6 +85,20 @@ def test_the_gain_is_right_on_average_in_a_sale_and_its_interval_holds():
     found = np.array([gain_of(as_evidence(*run), means > 0, None) for run in runs])
     assert found[:, 0].mean() == pytest.approx(truths.mean(), rel=0.1)
     assert np.count_nonzero((found[:, 1] > truths) | (found[:, 2] < truths)) <= 5
+
+
+def test_the_gain_is_not_overstated_when_the_losers_are_starved():
+    means, rng = np.array([0.03, 0.03, 0.03, 0.036]), np.random.default_rng(1)
+    found = truth = 0
+    for _ in range(100):
+        trials, won = np.zeros((2, 100, 4))
+        for day in range(100):
+            shares = probability_best(1 + won.sum(0), 1 + (trials - won).sum(0))
+            trials[day] = pulls = rng.multinomial(1400, shares / shares.sum())
+            won[day] = rng.binomial(pulls, means)
+        found += gain_of(as_evidence(trials, won), means > 0, None).estimate
+        truth += trials.sum(0) @ (means - means.mean())
+    assert found == pytest.approx(truth, rel=0.05)
 
 
 def test_through_the_engine_a_far_better_arm_is_called_and_a_slower_equal_one_is_not_beaten():
