@@ -62,7 +62,7 @@ def run(shop: Shop, seed: int, **settings: object) -> tuple[float, float]:
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(SHOPS)))
-@runs_option(50)
+@runs_option(60)
 def main(names: tuple[str, ...], runs: int) -> None:
     def row(name: str) -> list[str]:
         value, share = np.array([run(SHOPS[name], seed, model="value") for seed in range(runs)]).T

@@ -14,7 +14,7 @@ from thompson_agent.bandit.arrays import Floats
 
 _PRIOR_ORDERS = 3.0
 """Each arm starts with at least this many orders of the usual size and spread."""
-_SPREADS, _SPREAD_CHANCES = np.array([0.05, 0.15, 0.6]), np.array([0.4, 0.3, 0.3])
+_SPREADS, _SPREAD_CHANCES = np.array([0.1, 0.2, 0.6]), np.array([0.4, 0.3, 0.3])
 """How far apart the arms' mean sizes may be, as a share of the mean, and the prior on each."""
 _USUAL_GAP = 0.03
 """How far the two estimates are expected to differ, as a share of the mean."""
