@@ -39,7 +39,7 @@ kafka-versions: .venv/dev ## The clients' contract on the oldest and the newest 
 		THOMPSON_TEST_BROKER=apache THOMPSON_TEST_BOOTSTRAP= THOMPSON_TEST_KAFKA_VERSION=$$version \
 		$(BIN)/pytest tests/kafka/test_contract.py || exit 1; done
 
-soak: .venv/dev ## 200 faults on three brokers, judged by the verifier
+soak: .venv/dev ## 300 faults on three brokers, judged by the verifier
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds those tests

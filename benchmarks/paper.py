@@ -1,6 +1,7 @@
 """Reproduces the papers in docs/evidence.md: prints the tables, and draws the plots."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 import click
@@ -40,7 +41,7 @@ def run(
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     header = list(header)
     print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(row)} |", flush=True)
 
 
