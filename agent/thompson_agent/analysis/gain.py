@@ -55,7 +55,7 @@ def gain_of(
     segment = distinct(evidence.segment)[1]
     shape = int(segment.max()) + 1, len(active)
     pair = segment * shape[1] + evidence.arm
-    place = evidence.periods(), distinct(evidence.position)[1], evidence.arm, distinct(pair)[1]
+    place = evidence.periods(), distinct(evidence.position)[1], evidence.arm, pair
     cells = PeriodCounts(*place, evidence.trials, evidence.earned / unit)
     summed = cells.summed()
     factors = fit_factors(summed._replace(successes=np.maximum(summed.successes, 0)))

@@ -31,12 +31,15 @@ class PeriodCounts(NamedTuple):
     successes: Floats
 
     def summed(self) -> "PeriodCounts":
-        """One cell for each period, rate and position, which leaves far fewer to fit."""
+        """One cell for each period, rate and position, which leaves far fewer to fit.
+
+        The rates are numbered anew from 0, so any numbers below 2³² will do for them here.
+        """
         keys, cell = distinct(self.period << 40 | self.rate << 8 | self.position)
         example = first_positions(cell, len(keys))
         period, position, arm, rate = (column[example] for column in self[:4])
         sums = sums_by(cell, self.trials), sums_by(cell, self.successes)
-        return PeriodCounts(period, position, arm, rate, *sums)
+        return PeriodCounts(period, position, arm, distinct(rate)[1], *sums)
 
 
 class Factors(NamedTuple):

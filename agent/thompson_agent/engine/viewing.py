@@ -3,8 +3,7 @@
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats
-from thompson_agent.bandit.contextual.record_size import record_bytes
-from thompson_agent.core.limits import RECORD_BYTES
+from thompson_agent.bandit.contextual.record_size import why_too_large
 from thompson_agent.engine.decide.contextual import ContextualPolicy
 from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.join.maturity import STALLED, Maturity, overdue_rewards
@@ -26,7 +25,7 @@ def view_of(experiment: Experiment) -> ExperimentView:
         pause = None
     context, model = None, experiment.model
     if isinstance(policy, ContextualPolicy) and isinstance(model, ContextualModel):
-        fits = record_bytes(catalogue.slots, policy.believed.features.features) <= RECORD_BYTES
+        fits = why_too_large(catalogue.slots, policy.believed.features.features) is None
         context = ContextView(policy.believed, policy.visitors, known, model.comparison(), fits)
     return ExperimentView(
         name=experiment.name,

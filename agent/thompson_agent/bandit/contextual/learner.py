@@ -105,7 +105,7 @@ class Learner:
         """[context, arm]: the forecasts of the latest fit, without the shifts that arms share."""
         self._widen_weights()
         log_odds = self.vocabulary.map.design(codes) @ self._weights.T
-        rates: Floats = 1 / (1 + np.exp(-log_odds.clip(-_RAREST, _RAREST)))
+        rates: Floats = expit(log_odds.clip(-_RAREST, _RAREST))
         return rates
 
     def recent(self, count: int) -> Codes:

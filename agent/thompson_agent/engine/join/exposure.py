@@ -11,7 +11,7 @@ from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.sizes import POWERS
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
-from thompson_agent.core.grouping import distinct, sums_by
+from thompson_agent.core.grouping import sums_by
 from thompson_agent.engine.join.chunks import CHUNKS_PER_WINDOW
 from thompson_agent.engine.join.maturity import Maturity, arrived_shares, learns_by_age, mature
 from thompson_agent.engine.join.parts import Parts
@@ -140,9 +140,7 @@ def _sizes(table: PeriodTable, period: Indices, orders: Floats, shape: tuple[int
 def _cells(
     table: PeriodTable, period: Indices, position: Indices, trials: Floats, successes: Floats
 ) -> PeriodCounts:
-    rate = table.key >> 8
-    cells = PeriodCounts(period, position, table.arm, rate, trials, successes).summed()
-    return cells._replace(rate=distinct(cells.rate)[1])
+    return PeriodCounts(period, position, table.arm, table.key >> 8, trials, successes).summed()
 
 
 def _by_arm(table: PeriodTable, amounts: Floats, shape: tuple[int, int]) -> Floats:
