@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, wait
+from importlib.metadata import version
 from itertools import count
 from typing import Any, TypeVar
 
@@ -54,6 +55,8 @@ _RETRIABLE = {
 }
 # Under `read_committed` the broker would withhold offsets while a transaction is open.
 _OFFSET_READER = {"enable.auto.commit": False, "isolation.level": "read_uncommitted"}
+_LEAKS_TOPIC_IDS = version("confluent-kafka") in ("2.16.0", "2.16.1", "2.16.2")
+"""Add a release only if `tests/kafka/test_memory.py` fails on it for the same reason."""
 
 
 class LibrdkafkaCluster:
@@ -224,12 +227,12 @@ class LibrdkafkaCluster:
 def _with_id_as_text(description: Any) -> Any:
     """Replaces a topic's id with kafka-python's spelling, so that an agent can change its client.
 
-    confluent-kafka 2.16 never releases its own reference to the id. A busy agent asks for ids ten
-    times a second, so that leak is mended here, if the count of references shows it.
+    Some releases of confluent-kafka never drop their own reference to the id. A busy agent asks for
+    ids ten times a second, so it is dropped here. In another release that reference might be real.
     """
     topic_id, unshared = description.topic_id, Uuid(0, 0)
     halves = topic_id.get_most_significant_bits(), topic_id.get_least_significant_bits()
     description.topic_id = struct.pack(">qq", *halves).hex()
-    if sys.getrefcount(topic_id) == sys.getrefcount(unshared) + 1:
+    if _LEAKS_TOPIC_IDS and sys.getrefcount(topic_id) == sys.getrefcount(unshared) + 1:
         ctypes.pythonapi.Py_DecRef(ctypes.py_object(topic_id))
     return description
