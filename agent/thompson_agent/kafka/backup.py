@@ -83,8 +83,9 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
         assignment = _own_everything(member, homes)
         fence(adapter, settings, range(1, homes))
         writer = stack.enter_context(closing(adapter.writer(transactional_id(settings, 0))))
-        current = _current_notes(adapter, cluster, config, homes, force)
-        topics, resumed = _TopicIds(cluster, config), None if rewind else current
+        topics = _TopicIds(cluster, config)
+        _, current = _merged_notes(_current_state(adapter, cluster, config, homes, force), topics)
+        resumed = None if rewind else current
         offsets, skipped = _positions(cluster, config, counts, topics.offsets_in(notes), resumed)
         retried = (notes if rewind else current).get("retried", notes.get("retried", {}))
         ends = cluster.end_offsets(partitions_of(topic, counts))
@@ -146,10 +147,10 @@ def _own_everything(member: Member, homes: int) -> Assignment:
     return assignment
 
 
-def _current_notes(
+def _current_state(
     adapter: Adapter, cluster: Cluster, config: Config, homes: int, force: bool
-) -> dict[str, Any]:
-    """The notes of what is about to be replaced, as far as it can be read."""
+) -> list[Cells]:
+    """What is about to be replaced, as far as it can be read."""
     recovery = Recovery(adapter, cluster, config.kafka, homes)
     parts = []
     for home in range(homes):
@@ -162,7 +163,7 @@ def _current_notes(
         raise ConfigError(
             f"topic {config.kafka.names.snapshots} holds state already; --force replaces it"
         )
-    return _merged_notes(parts, _TopicIds(cluster, config))[1]
+    return parts
 
 
 def _positions(

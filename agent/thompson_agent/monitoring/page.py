@@ -157,7 +157,7 @@ def _entry(view: ExperimentView) -> Json:
     detail = wording.counted(int(np.count_nonzero(view.active)), "arm")
     if view.dormant:
         detail += " · not in the config"
-    elif view.allocation.max(initial=0) > 0.55:
+    elif view.allocation.max(initial=0) > sentences.MOST:
         top = int(view.allocation.argmax())
         name = printable(view.arms[top], 24)
         detail += f" · {view.allocation[top]:.0%} to {name}"

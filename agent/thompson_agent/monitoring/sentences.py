@@ -13,7 +13,7 @@ from thompson_agent.monitoring.wording import amount, chance, counted, duration
 
 _NAMED, _NAMED_SEGMENTS = 5, 2
 """Arms and segments that one sentence names."""
-_MOST = 0.55
+MOST = 0.55
 """An arm with more than this share of the traffic has most of it."""
 _NEARLY_ALL = 0.99
 _YEAR = 365 * 86_400
@@ -54,11 +54,11 @@ def _of_leader(verdict: Verdict, leader: int) -> str:
     if summary.counts.segment is None and view.paused_on is None and not verdict.dissenters:
         top = int(view.allocation.argmax())
         traffic = f"{_name(view, top)} gets most of the traffic ({chance(view.allocation[top])})"
-        if view.allocation[top] > _MOST and top == leader:
+        if view.allocation[top] > MOST and top == leader:
             return f"{traffic}, but is not proven better."
-        if view.allocation[top] > _MOST:
+        if view.allocation[top] > MOST:
             return f"{traffic} while it is being tried. No arm is proven better."
-    if summary.probability_best[leader] > _MOST:
+    if summary.probability_best[leader] > MOST:
         return f"{name} looks best so far, but is not proven better."
     return "No arm is clearly ahead yet."
 
