@@ -53,9 +53,9 @@ studies: .venv/dev ## Regret, verdicts and the coverage of intervals, two studie
 study-%: .venv/dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$*
 
-bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers
+bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers; DATA=FOLDER adds public data
 	.venv-bench/bin/python -m benchmarks.library; status=$$?; \
-	$(BIN)/python -m benchmarks.contextual --peers .venv-bench/bin/python || status=1; \
+	$(BIN)/python -m benchmarks.contextual --peers .venv-bench/bin/python $(if $(DATA),--data $(DATA)) || status=1; \
 	($(call each,stream client serve decoder avro files monitoring pending takeover soak_memory)) && exit $$status
 
 generated: .venv/dev ## Rewrite the schemas, the page of settings and the dashboard
