@@ -23,6 +23,7 @@ import click
 import orjson
 from aiohttp import web
 
+from benchmarks.stream.rig import cpu_seconds
 from tests.support.agents import PRODUCT, Deployment
 from tests.support.brokers import FULL_JVM, ApacheKafka
 from tests.support.clients import until
@@ -72,25 +73,20 @@ def answer_a_constant() -> None:
     asyncio.run(run())
 
 
-def cpu_seconds(process: ServeProcess) -> float:
-    fields = Path(f"/proc/{process.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
 def measure(process: ServeProcess, case: Case, seconds: int, folder: Path) -> tuple[float, float]:
     """Requests a second, and the microseconds of CPU that all threads spend on each."""
     script = folder / "request.lua"
     script.write_text(f'wrk.method = "POST"\nwrk.body = [[{case.body}]]\n')
     headers = ["-H", "Content-Type: application/json", "-H", f"Authorization: Bearer {TOKEN}"]
     url = f"http://{process.address}{case.path}"
-    before = cpu_seconds(process)
+    before = cpu_seconds(process.process)
     command = ["wrk", "-t1", "-c32", f"-d{seconds}s", "-s", str(script), *headers, url]
     report = subprocess.check_output(command, text=True)
     if "Non-2xx" in report or "Socket errors" in report:
         raise click.ClickException(f"some requests failed:\n{report}")
     count = int(re.search(r"(\d+) requests in", report)[1])
     rate = float(re.search(r"Requests/sec: +(\S+)", report)[1])
-    return rate, 1e6 * (cpu_seconds(process) - before) / count
+    return rate, 1e6 * (cpu_seconds(process.process) - before) / count
 
 
 @click.command(help=__doc__)

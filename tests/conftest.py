@@ -1,4 +1,4 @@
-"""Brokers for every test that needs one.
+"""Brokers for every test that needs one, and other shared fixtures.
 
 THOMPSON_TEST_BROKER=apache fails where Apache Kafka is missing, and =embedded does without it.
 THOMPSON_TEST_BOOTSTRAP=host:port reuses an Apache Kafka that is running on this machine.
@@ -56,6 +56,15 @@ def broker():
 @pytest.fixture(scope="session")
 def apache_kafka(needs_apache_kafka, broker):
     return broker
+
+
+@pytest.fixture
+def work(tmp_path):
+    """A folder in which commands run on files."""
+    # Imported here, since it needs Hypothesis, which the extra `test-client` does not install.
+    from tests.support.workspace import Workspace
+
+    return Workspace(tmp_path)
 
 
 @pytest.fixture

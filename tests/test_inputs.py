@@ -16,7 +16,6 @@ from schemas.events import OUTPUTS
 from tests.support import events as inputs
 from tests.support.engines import DAY, MINUTE, START, Bench, home_config, impression, reward, totals
 from tests.support.events import messages_of, seeded
-from tests.support.workspace import Workspace
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core.tally import Outcome
 
@@ -40,11 +39,6 @@ def send_bytes(bench, raw):
 
 def untouched(bench):
     return bench.counts() == dict.fromkeys("ab7", (0, 0, 0)) and [*bench.engine.views()] == ["home"]
-
-
-@pytest.fixture
-def work(tmp_path):
-    return Workspace(tmp_path)
 
 
 def test_a_fractional_reward_is_a_coin_flip():

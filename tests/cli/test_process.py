@@ -12,7 +12,6 @@ import pytest
 
 from tests.support.engines import DAY, HOUR, MINUTE, START, impression, reward
 from tests.support.events import HOME
-from tests.support.workspace import Workspace
 from thompson_agent.offline import sorting
 from thompson_agent.offline.locks import locked
 from thompson_agent.offline.readers import text
@@ -21,11 +20,6 @@ WIN = {"arm": "a", "reward": 1}
 REQUEST = {"type": "request"}
 LINE = json.dumps({"experiment": "home"} | WIN)
 OPEN_BANDIT = Path(__file__).parents[3] / "shared/data/obd-men-random.csv"
-
-
-@pytest.fixture
-def work(tmp_path):
-    return Workspace(tmp_path)
 
 
 @pytest.mark.skipif(not OPEN_BANDIT.exists(), reason="the Open Bandit sample is absent")

@@ -22,7 +22,6 @@ import zstandard
 from click.testing import CliRunner
 
 from tests.support.avro import record_of
-from tests.support.workspace import Workspace
 from thompson_agent.cli import main, simulate
 from thompson_agent.offline.rates import read_rates
 
@@ -59,11 +58,6 @@ def avro(records=RECORDS):
 
 def json_lines(records=RECORDS):
     return "".join(json.dumps(each) + "\n" for each in records)
-
-
-@pytest.fixture
-def work(tmp_path):
-    return Workspace(tmp_path)
 
 
 def write_folder(work, files, name="export"):
