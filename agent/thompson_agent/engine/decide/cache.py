@@ -18,7 +18,8 @@ class RefreshBudget:
     """Holds the computing of policies to about a tenth of the time, however many are busy.
 
     Each may be computed again after ten times what it would take to compute all that are in
-    demand: 2.5 ms for one experiment of ten arms, and 2.5 s for a thousand such.
+    demand: 2.5 ms for one experiment of ten arms, and 2.5 s for a thousand such. Weighing their
+    pulls makes that about three times as long.
     """
 
     def __init__(self) -> None:
