@@ -45,13 +45,16 @@ soak: .venv/dev ## 300 faults on three brokers, judged by the verifier
 paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds those tests
 	$(BIN)/python -m benchmarks.paper $(if $(UPWORTHY),--upworthy $(UPWORTHY))
 
+# As in the product's commands. Idle BLAS threads spin, which would count as work.
+study-% bench: export OPENBLAS_NUM_THREADS = 1
+
 STUDIES := weights verdict revenue delays segments drift catalogue pacing coverage
 
 studies: .venv/dev ## Regret, verdicts and the coverage of intervals, two studies at a time
 	$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync $(addprefix study-,$(STUDIES))
 
 study-%: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.$*
+	$(BIN)/python -m benchmarks.$*
 
 bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers; DATA=FOLDER adds public data
 	.venv-bench/bin/python -m benchmarks.library; status=$$?; \

@@ -1,5 +1,6 @@
 """What the contextual model costs in time and memory. Every time is that of the processor."""
 
+import multiprocessing
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -66,7 +67,8 @@ def choice_microseconds(client: Client) -> float:
 
 def with_a_million_open(model: str) -> tuple[float, float]:
     """The resident bytes of each open decision, and the milliseconds of a step that refreshes."""
-    with ProcessPoolExecutor(1) as pool:
+    # A forked process would fill the memory that earlier rows have freed, and seem not to grow.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_a_million_open, model).result()
 
 
