@@ -337,10 +337,11 @@ def test_it_warns_when_many_impressions_are_fallbacks(fallbacks, faults):
     assert warned(bench)[0] == faults
 
 
-def test_the_gain_of_an_even_split_reads_as_zero_and_not_as_a_rounding_error():
+def test_the_gain_of_an_even_split_is_zero_and_not_a_rounding_error():
     bench = Bench(feedback="implicit")
     bench.send(*(impression(n, "abc"[n % 3]) for n in range(6)))
     bench.wait(9)
     bench.send(reward(1), reward(4))
     bench.wait(3000)
-    assert sentences.gain(verdict(bench))[0] == "+0"
+    found = verdict(bench)
+    assert (found.gain.estimate, sentences.gain(found)[0]) == (0, "+0")

@@ -102,6 +102,9 @@ def gain_of(
     # A reward that is taken from a starved arm stands for many.
     leverage = -np.average(weights, weights=exposure * (weights < 0) + _TINY)
     radius += evidence.allowance(restricted) / unit * max(float(leverage), 1)
+    # An even split gains nothing, which the sums give only to within their rounding.
+    if abs(estimate) < 1e-6 * radius:
+        estimate = 0.0
     lower, upper = min(estimate, unshrunk) - radius, max(estimate, unshrunk) + radius
     return Gain(float(estimate * unit), float(lower * unit), float(upper * unit))
 

@@ -105,9 +105,7 @@ def gain(verdict: Verdict) -> tuple[str, str]:
     if verdict.comparison and verdict.comparison.share < _NEARLY_ALL:
         over += f", on {chance(verdict.comparison.share)} of the pulls"
     over += f"; between {amount(found.lower, sign='+')} and {amount(found.upper, sign='+')}"
-    # An even split gains nothing, which the sums give only to within their rounding.
-    is_nothing = abs(found.estimate) < 1e-6 * (found.upper - found.lower)
-    return amount(0 if is_nothing else found.estimate, sign="+"), over
+    return amount(found.estimate, sign="+"), over
 
 
 def _why_no_gain(verdict: Verdict) -> str:
