@@ -11,6 +11,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.support.brokers import ApacheKafka, Unavailable, class_path
+from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
 
 
@@ -61,9 +62,6 @@ def apache_kafka(needs_apache_kafka, broker):
 @pytest.fixture
 def work(tmp_path):
     """A folder in which commands run on files."""
-    # Imported here, since it needs Hypothesis, which the extra `test-client` does not install.
-    from tests.support.workspace import Workspace
-
     return Workspace(tmp_path)
 
 

@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
 from schemas.events import OUTPUTS
-from tests.support import events as inputs
+from tests.support import strategies as inputs
 from tests.support.engines import DAY, MINUTE, START, Bench, home_config, impression, reward, totals
-from tests.support.events import messages_of, seeded
+from tests.support.events import messages_of
+from tests.support.strategies import seeded
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core.tally import Outcome
 

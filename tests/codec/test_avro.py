@@ -15,8 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.avro import CLICK, REWARD, record_of, written
-from tests.support.events import T0, config_of, decode, messages_of, seeded
+from tests.support.events import T0, config_of, decode, messages_of
 from tests.support.registries import MemoryRegistry
+from tests.support.strategies import seeded
 from thompson_agent.codec.avro import AvroReader, read_container
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core import limits

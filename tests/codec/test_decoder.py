@@ -3,7 +3,8 @@ import json
 
 import pytest
 
-from tests.support.events import T0, WRAPPINGS, config_of, decode, events_of, messages_of
+from tests.support.events import T0, config_of, decode, events_of, messages_of
+from tests.support.strategies import WRAPPINGS
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core import limits
 from thompson_agent.core.batch import COLUMNS, Kind

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import events as inputs
-from tests.support.events import HOME, config_of, decode, messages_of, seeded
+from tests.support import strategies as inputs
+from tests.support.events import HOME, config_of, decode, messages_of
+from tests.support.strategies import seeded
 from thompson_agent.codec import messages as parsing
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.fields import is_set

@@ -11,7 +11,8 @@ from jsonschema import Draft202012Validator
 
 from schemas.events import INPUTS, OUTPUTS
 from schemas.generate import ROOT, TABLES, generated
-from tests.support.events import GOOD_EVENTS, ODD_VALUES, USUAL_VALUES, config_of, decode
+from tests.support.events import config_of, decode
+from tests.support.strategies import GOOD_EVENTS, ODD_VALUES, USUAL_VALUES
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.event import ABSENT_IF_UNUSABLE, CONTEXTS
 from thompson_agent.core import limits
