@@ -20,10 +20,10 @@ CHANGE_AT, STEPS, TRAFFIC = 150, 500, 200
 
 
 def play(
-    change: dict[str, float], half_life: int | None, seed: int, steps: int = STEPS
+    change: dict[str, float], half_life: int | None, seed: int, steps: int = STEPS, **settings: str
 ) -> tuple[Floats, Floats]:
     """For each step, its regret and the share of its decisions that went to a best arm."""
-    site = Site(BEFORE, seed, half_life=half_life and f"{half_life}m")
+    site = Site(BEFORE, seed, half_life=half_life and f"{half_life}m", **settings)
     visitors, regret, share = Visitors(BEFORE, seed), np.zeros(steps), np.zeros(steps)
     for step in range(steps):
         if step == CHANGE_AT:
@@ -40,6 +40,19 @@ def recovery(share: Floats) -> float:
     return float(recovered[0]) if len(recovered) else np.inf
 
 
+def cells(played: Floats) -> list[str]:
+    """A row of the table, from what `play` gave in each run."""
+    regret, shares = played[:, 0], played[:, 1]
+    times = np.array(list(map(recovery, shares)))
+    median = np.median(times)
+    return [
+        mean_cell(regret[:, :CHANGE_AT].sum(axis=1)),
+        mean_cell(regret[:, CHANGE_AT:].sum(axis=1)),
+        f"{median:.0f}" if np.isfinite(median) else f"over {STEPS - CHANGE_AT}",
+        str(np.isfinite(times).sum()),
+    ]
+
+
 @click.command(help=__doc__)
 @runs_option(16)
 @images_option
@@ -50,19 +63,11 @@ def main(runs: int, images: Path) -> None:
         rows = []
         for half_life, colour in zip(HALF_LIVES, ("0.3", *COLOURS), strict=False):
             played = np.array([play(change, half_life, seed) for seed in range(runs)])
-            regret, shares = played[:, 0], played[:, 1]
-            times, name = np.array(list(map(recovery, shares))), str(half_life or "None")
-            median = np.median(times)
-            rows.append(
-                [
-                    name,
-                    mean_cell(regret[:, :CHANGE_AT].sum(axis=1)),
-                    mean_cell(regret[:, CHANGE_AT:].sum(axis=1)),
-                    f"{median:.0f}" if np.isfinite(median) else f"over {STEPS - CHANGE_AT}",
-                    str(np.isfinite(times).sum()),
-                ]
-            )
-            axes.plot(shares.mean(axis=0), color=colour, lw=1.2, label=name)
+            name = str(half_life or "None")
+            rows.append([name, *cells(played)])
+            axes.plot(played[:, 1].mean(axis=0), color=colour, lw=1.2, label=name)
+        played = np.array([play(change, 100, seed, trend="none") for seed in range(runs)])
+        rows.append(['100, with trend = "none"', *cells(played)])
         header = ["Half-life", "Regret before", "Regret after", "Median recovery", "Recovered"]
         table(f"{title}; {runs} runs", header, rows)
         axes.set(title=title, xlabel="Step", xlim=(0, STEPS), ylim=(0, 1.02))
