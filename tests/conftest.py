@@ -11,6 +11,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.support.brokers import ApacheKafka, Unavailable, class_path
+from tests.support.released import NoHistory, released_environment
 from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
 
@@ -63,6 +64,15 @@ def apache_kafka(needs_apache_kafka, broker):
 def work(tmp_path):
     """A folder in which commands run on files."""
     return Workspace(tmp_path)
+
+
+@pytest.fixture
+def released(tmp_path):
+    """The variables under which the product's command runs the first release."""
+    try:
+        return released_environment(tmp_path)
+    except NoHistory as reason:
+        pytest.skip(str(reason))
 
 
 @pytest.fixture

@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from tests.support.agents import PRODUCT, Deployment, until
+from tests.support.agents import PRODUCT, Deployment
+from tests.support.clients import until
+from tests.support.engines import MINUTE, START
 from thompson_agent.cli import main
 from thompson_agent.offline.evaluation import collector
 
 DATA = Path(__file__).parents[3] / "shared/data"
-START, MINUTE = 1_767_225_600_000, 60_000
 ROWS = "arm,probability,reward\na,0.8,1\na,0.8,0\na,0.8,0\na,0.8,1\nb,0.2,1\n"
 
 

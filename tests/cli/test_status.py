@@ -4,7 +4,8 @@ from click.testing import CliRunner
 from rich.cells import cell_len
 from rich.console import Console
 
-from tests.support.agents import Deployment, until
+from tests.support.agents import Deployment
+from tests.support.clients import until
 from tests.support.engines import DAY, SECOND, Bench, impression, reward, totals
 from tests.support.views import ODD_NAMES, catalogue, view
 from thompson_agent.analysis.summary import Summary

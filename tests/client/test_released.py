@@ -9,7 +9,6 @@ import pytest
 
 from tests.support.agents import Deployment
 from tests.support.clients import until
-from tests.support.released import NoHistory, released_environment
 
 SERVICE = """
 import json, sys
@@ -26,16 +25,14 @@ with Client(sys.argv[1], topic_prefix=sys.argv[2]) as client:
 
 
 @pytest.mark.parametrize("model", ["bernoulli", "contextual"])
-def test_the_released_client_follows_todays_agent(broker, prefix, topics, tmp_path, model):
-    try:
-        environment = os.environ | released_environment(tmp_path)
-    except NoHistory as reason:
-        pytest.skip(str(reason))
+def test_the_released_client_follows_todays_agent(
+    broker, prefix, topics, tmp_path, model, released
+):
     home = {"arms": ["a", "b", "c"], "decide": "on_request", "model": model}
     with Deployment(tmp_path, broker.bootstrap, prefix, {"home": home}) as deployment:
         deployment.start()
         command = [sys.executable, "-c", SERVICE, broker.bootstrap, prefix]
-        followed = json.loads(subprocess.check_output(command, env=environment))
+        followed = json.loads(subprocess.check_output(command, env=os.environ | released))
         assert sorted(followed) == ["a", "b", "c"]
         until(lambda: deployment.counts()["c"][:2] == (1, 1))
         published = topics.values(topics.allocations, 0) + topics.values(topics.allocations, 1)

@@ -15,7 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.avro import CLICK, REWARD, record_of, written
-from tests.support.events import T0, config_of, decode, messages_of
+from tests.support.engines import START
+from tests.support.events import config_of, decode, messages_of
 from tests.support.registries import MemoryRegistry
 from tests.support.strategies import seeded
 from thompson_agent.codec.avro import AvroReader, read_container
@@ -85,7 +86,7 @@ def logical(kind, name, /, **more):
 
 
 ID = uuid.UUID(int=2**100 + 7)
-MOMENT = datetime.fromtimestamp(T0 / 1000, UTC)
+MOMENT = datetime.fromtimestamp(START / 1000, UTC)
 MONEY = {"precision": 30, "scale": 2}
 
 
@@ -113,17 +114,17 @@ def test_logical_types_become_what_json_can_hold(kind, value, read):
     [
         (logical("long", "timestamp-millis"), MOMENT),
         (logical("long", "timestamp-micros"), MOMENT),
-        (logical("long", "timestamp-nanos"), T0 * 10**6),
+        (logical("long", "timestamp-nanos"), START * 10**6),
         (logical("long", "local-timestamp-micros"), MOMENT.replace(tzinfo=None)),
         (logical("int", "date"), date(2026, 1, 1)),
-        ({"type": "int", "connect.name": "io.debezium.time.Date"}, T0 // 86_400_000),
+        ({"type": "int", "connect.name": "io.debezium.time.Date"}, START // 86_400_000),
     ],
 )
 def test_every_type_of_time_is_the_same_instant(kind, value):
     schema = record_of(experiment="string", arm="string", reward="double", timestamp=["null", kind])
     decoder, frame = decoder_of(schema)
     [event], _ = decode(frame + written(schema, CLICK | {"timestamp": value}), decoder)
-    assert event.timestamp == T0
+    assert event.timestamp == START
 
 
 def test_blocks_may_state_their_size():

@@ -3,7 +3,8 @@ import json
 
 import pytest
 
-from tests.support.events import T0, config_of, decode, events_of, messages_of
+from tests.support.engines import START
+from tests.support.events import config_of, decode, events_of, messages_of
 from tests.support.strategies import WRAPPINGS
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core import limits
@@ -87,7 +88,7 @@ def test_each_type_is_read(record, expected):
     [event], refused = decode(record)
     assert not refused
     assert fields_of(event) == expected
-    assert (event.experiment, event.arrival) == ("home", T0)
+    assert (event.experiment, event.arrival) == ("home", START)
     assert event.raw == json.dumps(record).encode()
 
 
@@ -112,7 +113,7 @@ def test_parsed_records_keep_the_bytes_and_the_origin_that_they_are_given():
     decoded = Decoder(config_of()).decode_records(records, messages_of([b"one", b"two"], "f.csv"))
     [event], [letter] = events_of(decoded.events), decoded.refused
     assert (event.raw, event.topic, event.offset, event.reward) == (b"two", "f.csv", 1, 0.5)
-    assert letter.source == (b"one", "f.csv", 0, 0, T0)
+    assert letter.source == (b"one", "f.csv", 0, 0, START)
 
 
 def test_the_default_type_follows_the_topic():
@@ -220,11 +221,11 @@ def test_a_cloud_event_lends_its_identity_and_time():
     [first], _ = decode(envelope | {"data": REWARD})
     [same], _ = decode(envelope | {"data_base64": encoded})
     [other], _ = decode(envelope | {"data": REWARD, "source": "/b"})
-    [own], _ = decode(envelope | {"data": REWARD | {"event_id": "e", "timestamp": T0}})
+    [own], _ = decode(envelope | {"data": REWARD | {"event_id": "e", "timestamp": START}})
     pair, _ = decode(envelope | {"data": [REWARD, REWARD]})
-    assert first.timestamp == T0 + 5000
+    assert first.timestamp == START + 5000
     assert first.event_id == same.event_id != other.event_id
-    assert (own.event_id, own.timestamp) == ("e", T0)
+    assert (own.event_id, own.timestamp) == ("e", START)
     assert pair[0].event_id != pair[1].event_id
 
 
@@ -279,5 +280,5 @@ def test_a_decimal_in_base64_is_read_with_its_scale_or_refused_by_name(digits, a
 
 def test_a_connect_date_is_not_taken_for_seconds():
     schema = {"fields": [{"name": "io.debezium.time.Date", "field": "timestamp"}]}
-    [event], _ = decode({"schema": schema, "payload": REWARD | {"timestamp": T0 // 86_400_000}})
-    assert event.timestamp == T0
+    [event], _ = decode({"schema": schema, "payload": REWARD | {"timestamp": START // 86_400_000}})
+    assert event.timestamp == START

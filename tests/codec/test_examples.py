@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.events import T0, events_of, messages_of
+from tests.support.engines import START
+from tests.support.events import events_of, messages_of
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.loading import load_config
 from thompson_agent.core.batch import Kind
@@ -19,7 +20,7 @@ def read(example, topic, records, skipped):
     decoder = Decoder(load_config(EXAMPLES / f"{example}.toml", {}))
     decoded = decoder.decode(messages_of(records, topic, at=-1))
     assert (decoded.refused, decoded.skipped, decoder.unmatched()) == ([], skipped, {})
-    assert set(decoded.events.timestamp) == {T0}
+    assert set(decoded.events.timestamp) == {START}
     return [
         (e.experiment, e.arm if e.kind == Kind.IMPRESSION else e.reward, e.unit, e.event_id)
         for e in events_of(decoded.events)
@@ -71,7 +72,11 @@ def test_ga4():
     def row(name, **texts):
         params = [{"key": "ga_session_id", "value": {"int_value": "1"}}]
         params += [{"key": key, "value": {"string_value": text}} for key, text in texts.items()]
-        common = {"event_date": "20260101", "event_timestamp": f"{T0}000", "user_pseudo_id": "1.2"}
+        common = {
+            "event_date": "20260101",
+            "event_timestamp": f"{START}000",
+            "user_pseudo_id": "1.2",
+        }
         return common | {
             "event_name": name,
             "event_params": params,
@@ -91,7 +96,7 @@ def test_ga4():
 
 def test_debezium():
     def change(op, **columns):
-        row = {"id": 1, "user_id": 42, "created_at": T0 * 1000} | columns
+        row = {"id": 1, "user_id": 42, "created_at": START * 1000} | columns
         before, after = (row, None) if op == "d" else (None, row)
         return {"before": before, "after": after, "source": {"schema": "public"}, "op": op}
 

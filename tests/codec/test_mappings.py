@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.events import HOME, T0, config_of, decode, messages_of
+from tests.support.engines import START
+from tests.support.events import HOME, config_of, decode, messages_of
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.event import FIELDS_OF
 from thompson_agent.config.inputs import FIELDS
@@ -30,12 +31,12 @@ where = { action = "click", paid = true }
 fields = { arm = "sku", reward = "price" }
 """
 DECODER = Decoder(config_of(CONFIG))
-VIEW = {"action": "view", "page": {"id": "1"}, "view": 5, "items": [{"id": "a"}], "at": T0 + 1}
+VIEW = {"action": "view", "page": {"id": "1"}, "view": 5, "items": [{"id": "a"}], "at": START + 1}
 
 
 def test_paths_reach_into_objects_and_lists():
     [event], _ = decode(VIEW | {"segment": "de", "event_id": "e", "type": "x"}, DECODER, "web")
-    assert (event.kind, event.experiment, event.timestamp) == (Kind.IMPRESSION, "home", T0 + 1)
+    assert (event.kind, event.experiment, event.timestamp) == (Kind.IMPRESSION, "home", START + 1)
     assert (event.event_id, event.segment, event.arm, event.decision_id) == ("e", None, "a", "5")
 
 

@@ -14,10 +14,11 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from tests.support.agents import toml
 from tests.support.avro import CLICK, REWARD, record_of
 from tests.support.brokers_secured import KEY_PASSWORD, PASSWORD, certify
-from tests.support.events import HOME, T0, config_of, decode, messages_of
+from tests.support.clients import toml
+from tests.support.engines import START
+from tests.support.events import HOME, config_of, decode, messages_of
 from tests.support.registries import Gate, MemoryRegistry
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.framing import RegistryUnavailable
@@ -147,9 +148,9 @@ def protobuf(client, context):
 
 def test_a_nested_protobuf_message_with_a_reference_is_read(registry, shop, protobuf):
     view = shop.Page.View(item={}, view_id=2**64 - 1, labels={"country": "fr"}, device=5)
-    view.seen_at.FromMilliseconds(T0 + 123)
+    view.seen_at.FromMilliseconds(START + 123)
     [event], _ = decode(protobuf(view), decoder_of(registry, VIEWS), "web")
-    assert (event.arm, event.decision_id, event.timestamp) == ("a", str(2**64 - 1), T0 + 123)
+    assert (event.arm, event.decision_id, event.timestamp) == ("a", str(2**64 - 1), START + 123)
     assert (event.segment, event.unit) == ("fr", "5")
 
 

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.events import T0, decode
+from tests.support.engines import START
+from tests.support.events import decode
 from thompson_agent.codec.timestamps import parse_timestamp, parse_timestamps
 from thompson_agent.core.batch import UNSTAMPED
 
@@ -11,7 +12,7 @@ REWARD = {"experiment": "home", "arm": "a", "reward": 1}
     ("stamp", "arrival"),
     [
         *((stamp, UNSTAMPED) for stamp in (-1, -2, -(2**63), 0, 1000)),
-        *((T0 * scale // 1000, T0) for scale in (1, 10**3, 10**6, 10**9)),
+        *((START * scale // 1000, START) for scale in (1, 10**3, 10**6, 10**9)),
     ],
 )
 def test_a_records_timestamp_is_read_by_its_size_or_is_absent(stamp, arrival):

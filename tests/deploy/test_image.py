@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.agents import Deployment, until
+from tests.support.agents import Deployment
+from tests.support.clients import until
 from tests.support.scraping import fetch
 from tests.support.serving import ServeProcess
 

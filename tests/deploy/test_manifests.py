@@ -1,6 +1,7 @@
 """Each file against its schema, and against the others: a schema cannot see a wrong port."""
 
 import sys
+import tomllib
 from pathlib import PurePosixPath
 
 import kubernetes_validate
@@ -97,6 +98,12 @@ def test_the_manifests_fit_each_other_and_the_production_config(
     secrets = {each["metadata"]["name"]: each["stringData"] for each in examples}
     for file in map(PurePosixPath, files):
         assert file.name in secrets[mounts[file.parent]["secret"]["secretName"]]
+
+
+def test_the_image_and_the_events_bear_the_projects_version(deploy, read):
+    project = tomllib.loads((deploy.parent / "pyproject.toml").read_text())["project"]
+    (image,), events = read("kustomization.yaml")["images"], read("../schemas/asyncapi.yaml")
+    assert image["newTag"] == events["info"]["version"] == project["version"]
 
 
 def test_compose_schema(deploy, run):

@@ -13,7 +13,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.support.agents import PRODUCT, Deployment, until
+from tests.support.agents import PRODUCT, Deployment
+from tests.support.clients import until
 from tests.support.programs import program
 from tests.support.scraping import fetch, scrape
 from tests.support.serving import ServeProcess

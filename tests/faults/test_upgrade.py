@@ -5,7 +5,6 @@ import pytest
 from tests.faults.rig import CLIENTS, Rig
 from tests.support.agents import PRODUCT
 from tests.support.clients import until
-from tests.support.released import NoHistory, released_environment
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -17,11 +16,7 @@ BEFORE = [
 ]
 
 
-def test_a_rolling_upgrade_loses_and_doubles_nothing(apache_kafka, tmp_path, prefix):
-    try:
-        released = released_environment(tmp_path)
-    except NoHistory as reason:
-        pytest.skip(str(reason))
+def test_a_rolling_upgrade_loses_and_doubles_nothing(apache_kafka, tmp_path, prefix, released):
     with Rig(tmp_path, apache_kafka.bootstrap, prefix, program=PRODUCT, released=True) as rig:
         deployment = rig.deployment
         with rig.load:

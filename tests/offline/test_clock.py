@@ -3,12 +3,11 @@ import random
 import numpy as np
 import pytest
 
-from thompson_agent.config.values import DAY, HOUR, MINUTE
+from tests.support.engines import DAY, HOUR, MINUTE, START
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.offline.clock import Clock, Pace
 from thompson_agent.offline.timeline import Timeline
 
-START = 1_767_225_600_000
 YEAR = 365 * DAY
 WALL = START + YEAR
 

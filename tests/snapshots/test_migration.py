@@ -9,7 +9,6 @@ import pytest
 
 from tests.support.agents import PRODUCT
 from tests.support.engines import MINUTE, START, impression, reward, totals
-from tests.support.released import NoHistory, released_environment
 from tests.support.workspace import Workspace
 from thompson_agent.core.errors import StateError
 from thompson_agent.engine.engine import Engine
@@ -52,15 +51,10 @@ def observed(views):
     }
 
 
-def test_a_log_is_applied_half_by_the_first_release_and_half_by_this_code(tmp_path):
-    try:
-        released = os.environ | released_environment(tmp_path)
-    except NoHistory as reason:
-        pytest.skip(str(reason))
-
-    def run(environment, *arguments):
+def test_a_log_is_applied_half_by_the_first_release_and_half_by_this_code(tmp_path, released):
+    def run_released(*arguments):
         command = [*PRODUCT, *map(str, arguments), "--state", str(mixed.state)]
-        return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
+        return subprocess.check_output(command, env=os.environ | released)
 
     (tmp_path / "new").mkdir()
     mixed, new = Workspace(tmp_path), Workspace(tmp_path / "new")
@@ -68,9 +62,9 @@ def test_a_log_is_applied_half_by_the_first_release_and_half_by_this_code(tmp_pa
     half = len(events) // 2
     for space in (mixed, new):
         space.config.write_text(CONFIG)
-    run(released, "process", "--config", mixed.config, mixed.write("first", events[:half]))
+    run_released("process", "--config", mixed.config, mixed.write("first", events[:half]))
 
-    before = json.loads(run(released, "status", "--json"))["experiments"]
+    before = json.loads(run_released("status", "--json"))["experiments"]
     for name, view in mixed.views().items():
         (was,) = (each for each in before if each["experiment"] == name and not each["segment"])
         whole = view.segments[0]

@@ -14,6 +14,7 @@ from thompson_agent.snapshots.cells import as_changes, replay
 from thompson_agent.snapshots.format import pack, unpack
 
 START = 1_767_225_600_000
+"""2026-01-01T00:00:00Z"""
 SECOND, MINUTE, HOUR, DAY = 1000, 60_000, 3_600_000, 86_400_000
 
 

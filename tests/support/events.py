@@ -4,13 +4,11 @@ import json
 import tomllib
 from types import SimpleNamespace
 
+from tests.support.engines import START
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import COLUMNS, Messages
 from thompson_agent.core.events import Source
-
-T0 = 1_767_225_600_000
-"""2026-01-01T00:00:00Z"""
 
 HOME = '[experiments.home]\narms = ["a", "b", 7]\nseed = 1\n'
 
@@ -19,7 +17,7 @@ def config_of(text=HOME):
     return Config.model_validate(tomllib.loads(text))
 
 
-def messages_of(values, topic="bandit.rewards", at=T0):
+def messages_of(values, topic="bandit.rewards", at=START):
     """A message for each value: bytes, None for a tombstone, or anything else written as JSON."""
     raws = (v if v is None or isinstance(v, bytes) else json.dumps(v).encode() for v in values)
     return Messages.of(topic, [Source(raw, topic, 0, row, at) for row, raw in enumerate(raws)])
@@ -31,7 +29,7 @@ def events_of(batch):
     return [SimpleNamespace(**defaults | row) for row in batch.rows()]
 
 
-def decode(message, decoder=None, topic="bandit.rewards", at=T0):
+def decode(message, decoder=None, topic="bandit.rewards", at=START):
     """The events and the dead letters of one message."""
     decoded = (decoder or Decoder(config_of())).decode(messages_of([message], topic, at))
     return events_of(decoded.events), decoded.refused

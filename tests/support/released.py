@@ -1,4 +1,4 @@
-"""The released code, taken from git history, to run beside today's."""
+"""The first release's code, taken from git history, to run beside today's."""
 
 import shutil
 import subprocess

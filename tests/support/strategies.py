@@ -5,7 +5,7 @@ import json
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from tests.support.events import T0
+from tests.support.engines import START
 
 
 def seeded(examples):
@@ -27,7 +27,10 @@ USUAL_VALUES = {
     "type": ("reward", "request", "impression", "arms", "control"),
     "experiment": ("home", "home", "new"),
     "event_id": ("e1", "e2", "e3", 4),
-    "timestamp": (T0, T0 // 1000 + 5, T0 + 3_600_000, "2026-01-01 00:01:00", 0, "2099-01-01"),
+    "timestamp": (
+        *(START, START // 1000 + 5, START + 3_600_000),
+        *("2026-01-01 00:01:00", 0, "2099-01-01"),
+    ),
     "segment": ("de", "fr"),
     "arm": ("a", "b", 7, "zz"),
     "decision_id": ("d1", "d2", "d3"),

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from tests.support.engines import START
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.engine.view import ExperimentView, PeriodsView, SegmentView
 
@@ -29,7 +30,7 @@ def one_period(whole, implicit):
     arms, zeros = np.arange(len(whole.pulls)), np.zeros(len(whole.pulls), np.intp)
     pulls, won = whole.pulls.astype(float), whole.successes.astype(float)
     trials = pulls if implicit else won + whole.failures
-    times = np.full(min(len(arms), 1), 1_767_225_600_000)
+    times = np.full(min(len(arms), 1), START)
     return PeriodsView(
         times, times + 60_000, zeros, zeros, arms, zeros, pulls, 0 * pulls, trials, won, won, won
     )
