@@ -9,7 +9,7 @@ resources:
 images:
   - name: thompson-agent
     newName: registry.example.com/thompson-agent
-    newTag: 0.1.0
+    newTag: 0.2.0
 # The ConfigMap's name ends in a hash of the file, so an edit rolls the pods.
 configMapGenerator:
   - name: thompson-agent

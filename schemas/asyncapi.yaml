@@ -1,7 +1,7 @@
 asyncapi: 3.0.0
 info:
   title: thompson-agent
-  version: 0.1.0
+  version: 0.2.0
   description: Topics have their default names. Read them with read_committed.
 defaultContentType: application/json
 servers:

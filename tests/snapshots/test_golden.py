@@ -21,7 +21,7 @@ from thompson_agent.snapshots.changelog import Changelog, Stretch
 from thompson_agent.snapshots.files import read_snapshot, write_snapshot
 from thompson_agent.snapshots.format import VERSION
 
-RELEASED = [1]
+RELEASED = [1, 2]
 FRESH = "fresh"
 """Stands for the state that today's code writes."""
 EVERY_VERSION = [*RELEASED, FRESH]
