@@ -202,6 +202,13 @@ def test_no_winner_is_called_among_arms_that_met_different_visitors(is_called):
     assert is_called or "met different visitors" in sentences.outlook(found)
 
 
+def test_one_restricted_pull_is_named_in_the_singular():
+    bench = Bench()
+    show(bench, "a", 1, 1, restricted=True)
+    show(bench, "b", 1, 1)
+    assert ": 1 pull drew from a subset" in sentences.outlook(verdict(bench))
+
+
 def test_a_unit_that_changes_arm_within_its_window_counts_as_restricted():
     bench = Bench(feedback="implicit", trial="unit")
     for arm, wait, restricted in (

@@ -72,12 +72,12 @@ def outlook(verdict: Verdict) -> str | None:
     if verdict.is_misled:
         return "No winner is called while outcomes are missing: see the warning."
     if verdict.is_confounded:
-        cause = 'were among a subset of the arms, or tied to a unit without trial = "unit"'
+        cause = 'drew from a subset of the arms, or had a unit without trial = "unit"'
         if view.settings.trial == "unit":
-            cause = "were among a subset of the arms, or moved a unit to another arm"
+            cause = "drew from a subset of the arms, or moved a unit to another arm"
         return (
             "Proof needs a wide lead, because the arms met different visitors: "
-            f"{view.restricted_pulls:,} pulls {cause}."
+            f"{counted(view.restricted_pulls, 'pull')} {cause}."
         )
     floor, found = view.settings.min_probability, verdict.outlook
     starved = "The arms that are behind get ever less traffic, so proof may never come."
