@@ -1,7 +1,5 @@
 """The adapters on a broker of their own, which hangs, dies and creates any topic named to it."""
 
-import os
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
@@ -48,11 +46,11 @@ def frozen(server, monkeypatch, patience=0.1):
     with monkeypatch.context() as patch:
         patch.setattr(tuning, "PATIENCE", patience)
         patch.setattr(tuning, "CLOSE_SECONDS", 0.2)
-        os.kill(server.pid(), signal.SIGSTOP)
+        server.freeze()
         try:
             yield
         finally:
-            os.kill(server.pid(), signal.SIGCONT)
+            server.thaw()
 
 
 def all_fail(calls):

@@ -1,8 +1,6 @@
 """Outages and signals: choosing goes on, and every reward that got a 202 reaches Kafka."""
 
 import json
-import os
-import signal
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -111,7 +109,7 @@ def test_sigterm_answers_what_is_under_way_and_waits_for_kafka(
             slow.request("POST", REWARDS, body[:5], server.headers | {"Content-Length": len(body)})
             callers = pool.map(send_until_refused, "xy")
             until(lambda: server.metric("bandit_serve_sent_events_total") > 0)
-            os.kill(own_kafka.pid(), signal.SIGSTOP)
+            own_kafka.freeze()
             try:
                 until(lambda: server.metric("bandit_serve_queued_events") > 100)
                 server.process.terminate()
@@ -122,7 +120,7 @@ def test_sigterm_answers_what_is_under_way_and_waits_for_kafka(
                 list(callers)
                 assert server.process.poll() is None
             finally:
-                os.kill(own_kafka.pid(), signal.SIGCONT)
+                own_kafka.thaw()
         assert server.process.wait(60) == 0
         assert distinct(site, "reward", "event_id") == taken
 

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 import time
@@ -148,7 +149,11 @@ class ApacheKafka:
             server = self._servers[node]
             while b"Kafka Server started" not in server.log.read_bytes():
                 if server.process.poll() is not None or time.monotonic() > deadline:
-                    raise RuntimeError(f"broker {node} did not start:\n{server.last_words()}")
+                    # The log ends with a long shutdown, which hides the cause.
+                    lines = server.log.read_text(errors="replace").splitlines()
+                    errors = [line for line in lines if "ERROR" in line or "Exception" in line]
+                    why = "\n".join([*errors[:20], server.last_words()])
+                    raise RuntimeError(f"broker {node} did not start:\n{why}")
                 time.sleep(0.1)
 
     def stop(self, node=0):
@@ -157,6 +162,14 @@ class ApacheKafka:
 
     def kill(self, node=0):
         self._servers.pop(node).stop()
+
+    def freeze(self, node=0):
+        """Returns once every thread has stopped. Until then the broker may still answer."""
+        os.kill(self.pid(node), signal.SIGSTOP)
+        os.waitpid(self.pid(node), os.WUNTRACED)
+
+    def thaw(self, node=0):
+        os.kill(self.pid(node), signal.SIGCONT)
 
     def restart(self, node=0):
         if self.is_running(node):
