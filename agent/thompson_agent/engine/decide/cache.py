@@ -49,6 +49,8 @@ class PolicyCache:
         """Without a budget, every decision is drawn from the latest posteriors."""
         self._beliefs, self._budget = beliefs, budget
         self._computed: dict[int, _Computed] = {}
+        self._key = object()
+        """Names this cache to the budget. An `id` could be that of a cache that was dropped."""
 
     @property
     def version(self) -> int:
@@ -75,7 +77,7 @@ class PolicyCache:
                 return computed.policy
             if budget and version < _GROWTH * computed.version:
                 work, age = self._beliefs.effort, now - computed.time
-                if not budget.allows((id(self), segment), work, age, now):
+                if not budget.allows((self._key, segment), work, age, now):
                     return computed.policy
         policy = self._beliefs.policy(segment)
         self._computed[segment] = _Computed(policy, version, now)
