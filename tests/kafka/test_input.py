@@ -6,6 +6,7 @@ from tests.support.engines import HOUR, MINUTE, START, home_config
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.events import Source
 from thompson_agent.engine.decide.cache import RefreshBudget
+from thompson_agent.host import REAL
 from thompson_agent.kafka.input import InputReader
 from thompson_agent.kafka.recovery import RestoredState
 from thompson_agent.kafka.routing import Router
@@ -57,14 +58,14 @@ class Broker:
 
 
 def new_shard():
-    return Shard(0, 1, RestoredState({}, Changelog(1, 0)), home_config(), RefreshBudget())
+    return Shard(0, 1, RestoredState({}, Changelog(1, 0)), home_config(), RefreshBudget(), b"")
 
 
 def open_input(broker, shard=None, size=FIRST):
     config, shards = home_config(), {0: shard or new_shard()}
     counts, limit = {topic: 1 for topic, _ in broker.logs}, StepLimit(config.kafka, lambda: 0)
     limit.size = size
-    input_reader = InputReader(broker, broker, config, counts, shards, Monitor(config), limit)
+    input_reader = InputReader(broker, broker, config, counts, shards, Monitor(config), limit, REAL)
     input_reader.probe(NOW, needs_backpressure=False)
     return input_reader
 
@@ -172,7 +173,7 @@ def test_new_dead_letters_are_not_taken_for_retried_ones():
 
 def test_a_batch_ends_with_the_message_that_fills_it():
     value = b'{"experiment":"home","arm":"a","reward":1}\n' * 60_000
-    batch = Router(home_config(), 1, {}).route(
+    batch = Router(home_config(), 1, {}, REAL).route(
         [Messages.of(REWARDS[0], [Source(value, *REWARDS, n, START) for n in range(3)])]
     )
     assert (batch.records, len(batch.events[0])) == (2, 120_000)

@@ -117,11 +117,10 @@ def test_readiness_gives_its_reason_and_needs_no_experiment():
         assert scrape(address).one("ready") == 0
 
 
-def test_a_stalled_loop_fails_both_probes_and_shows_no_counts(monkeypatch):
+def test_a_stalled_loop_fails_both_probes_and_shows_no_counts():
     with monitored(HOME) as (monitor, address):
         monitor.ready(None)
-        clock = time.monotonic
-        monkeypatch.setattr(time, "monotonic", lambda: clock() + 61)
+        monitor.host = monitor.host._replace(monotonic=lambda: time.monotonic() + 61)
         for probe in ("/healthz", "/readyz"):
             answer = fetch(address, probe)
             assert answer.status == 503 and b"silent" in answer.body

@@ -13,6 +13,9 @@ from thompson_agent.config.loading import load_config
 from thompson_agent.core.errors import AgentError
 from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.agent import Agent
+from thompson_agent.kafka.memory import share_one_heap
+from thompson_agent.kafka.other_homes import OtherHomes
+from thompson_agent.monitoring.routes import serving
 
 
 @click.command("run")
@@ -33,8 +36,11 @@ def command(config_path: Path) -> None:
     # quarter of the time.
     gc.freeze()
     gc.set_threshold(500_000)
+    share_one_heap()
     try:
-        agent.run()
+        with serving(agent.monitor, OtherHomes(config).read) as address:
+            logs.info("listening", f"status and metrics at http://{address}/", address=address)
+            agent.run()
     except AgentError as error:
         logs.error("failed", str(error))
         sys.exit(1)

@@ -4,35 +4,31 @@ A session is one set of connections and the state that it has restored. After a 
 agent drops both, and the next session restores the state from Kafka.
 """
 
-import random
-import time
 from collections.abc import Callable
 from contextlib import closing
 
 from thompson_agent import logs
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import BrokerFault, ConfigError, InputError
+from thompson_agent.host import Every
 from thompson_agent.kafka.adapter import Adapter, LoginRefused
-from thompson_agent.kafka.memory import share_one_heap
-from thompson_agent.kafka.other_homes import OtherHomes
 from thompson_agent.kafka.session import Session
 from thompson_agent.kafka.step_limit import StepLimit
 from thompson_agent.monitoring.monitor import Monitor
-from thompson_agent.monitoring.routes import serving
 
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 10.0
-_REPEAT_SECONDS = 60
 
 
 class Agent:
     def __init__(self, config: Config, adapter: Adapter, reload: Callable[[], Config]) -> None:
         self._config, self._adapter, self._reload = config, adapter, reload
-        self._monitor = Monitor(config, adapter.throttled)
+        self.monitor = Monitor(config, adapter.throttled, adapter.host)
+        self.monitor.ready("connecting to Kafka")
         self._limit = StepLimit(config.kafka, lambda: adapter.throttled().writing)
         self._has_logged_in = False
         self._stopping = self._reloading = False
         self._wait = _FIRST_WAIT
-        self._reported_at: float | None = None
+        self._report_fault = Every(adapter.host, 60)
 
     def stop(self) -> None:
         """Safe in a signal handler. The step under way is finished first."""
@@ -44,43 +40,40 @@ class Agent:
 
     def run(self) -> None:
         """Raises `ConfigError` or `StateError` where trying again cannot help."""
-        share_one_heap()
-        self._monitor.ready("connecting to Kafka")
-        with serving(self._monitor, OtherHomes(self._config).read) as address:
-            logs.info("listening", f"status and metrics at http://{address}/", address=address)
-            while not self._stopping:
-                try:
-                    self._serve()
-                except BrokerFault as fault:
-                    self._limit.failed()
-                    self._back_off(fault)
-                except LoginRefused as refusal:
-                    # Credentials that once worked are being rotated. The next session reads them
-                    # again, and the broker and the files may change in either order.
-                    if not self._has_logged_in:
-                        raise
-                    self._back_off(refusal)
+        while not self._stopping:
+            try:
+                self._serve()
+            except BrokerFault as fault:
+                self._limit.failed()
+                self._back_off(fault)
+            except LoginRefused as refusal:
+                # Credentials that once worked are being rotated. The next session reads them
+                # again, and the broker and the files may change in either order.
+                if not self._has_logged_in:
+                    raise
+                self._back_off(refusal)
         logs.info("stopped", "stopped; all that was read is committed or will be read again")
 
     def _serve(self) -> None:
-        self._monitor.beat()
+        self.monitor.beat()
         session = Session(
-            self._adapter, self._config, self._monitor, self._limit, lambda: self._stopping
+            self._adapter, self._config, self.monitor, self._limit, lambda: self._stopping
         )
         self._has_logged_in = True
         with closing(session):
             try:
                 while not self._stopping:
-                    self._monitor.beat()
+                    self.monitor.beat()
                     if self._reloading:
                         self._take_up_config(session)
                     was_ready = session.is_ready
                     session.step()
                     if session.is_ready and not was_ready:
                         logs.info("ready", "joined and restored")
-                        self._wait, self._reported_at = _FIRST_WAIT, None
+                        self._wait = _FIRST_WAIT
+                        self._report_fault.reset()
             finally:
-                self._monitor.ready("leaving the consumer group")
+                self.monitor.ready("leaving the consumer group")
 
     def _take_up_config(self, session: Session) -> None:
         self._reloading = False
@@ -93,26 +86,25 @@ class Agent:
             self._reloading = True
             raise
         except (ConfigError, InputError) as error:
-            self._monitor.reloaded(False)
+            self.monitor.reloaded(False)
             logs.error("reload_refused", f"the old config stays: {error}")
             return
         self._config = config
-        self._monitor.reloaded(True)
+        self.monitor.reloaded(True)
         logs.configure(config.log)
         logs.info("reloaded", "took up the edited config")
         if config != edited:
             logs.warning("restart_needed", "changes to [kafka] and [http] wait for a restart")
 
     def _back_off(self, fault: BrokerFault | LoginRefused) -> None:
-        self._monitor.recovered()
-        self._monitor.ready(str(fault))
-        if self._reported_at is None or time.monotonic() - self._reported_at > _REPEAT_SECONDS:
-            self._reported_at = time.monotonic()
-            logs.error("broker_fault", f"{fault}; trying again")
-        else:
-            logs.debug("broker_fault", f"{fault}; trying again")
-        until = time.monotonic() + self._wait * random.uniform(0.5, 1)
+        self.monitor.recovered()
+        self.monitor.ready(str(fault))
+        log = logs.error if self._report_fault.due() else logs.debug
+        log("broker_fault", f"{fault}; trying again")
+        host = self._adapter.host
+        jitter = 0.5 + host.entropy(1)[0] / 510  # From 0.5 to 1.
+        until = host.monotonic() + self._wait * jitter
         self._wait = min(2 * self._wait, _LONGEST_WAIT)
-        while not self._stopping and time.monotonic() < until:
-            self._monitor.beat()
-            time.sleep(0.05)
+        while not self._stopping and host.monotonic() < until:
+            self.monitor.beat()
+            host.sleep(0.05)

@@ -1,6 +1,5 @@
 """Copying the state out of Kafka, and putting such a copy in."""
 
-import time
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import BrokerFault, ConfigError, StateError
 from thompson_agent.engine.engine import shared_cells, shared_state
+from thompson_agent.host import Host
 from thompson_agent.kafka import repartition
 from thompson_agent.kafka.adapter import Adapter, Assignment, Cluster, Member, Partition, connect
 from thompson_agent.kafka.dead_letters import lane_partition
@@ -16,7 +16,6 @@ from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import note_offsets, offsets_in
 from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
-from thompson_agent.kafka.timing import clock
 from thompson_agent.kafka.topics import all_topics, ensure_topics, partition_for, topics_made_anew
 from thompson_agent.snapshots.cells import SHARED, Cells
 from thompson_agent.snapshots.changelog import Changelog
@@ -77,11 +76,11 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
         )
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(adapter.cluster()))
-        counts = ensure_topics(cluster, config)
+        counts = ensure_topics(cluster, config, adapter.host)
         topic, homes = settings.names.snapshots, counts[settings.names.snapshots]
         member = stack.enter_context(closing(adapter.member(settings.group, topic)))
-        assignment = _own_everything(member, homes)
-        fence(adapter, settings, range(1, homes))
+        assignment = _own_everything(member, homes, adapter.host)
+        fence(adapter, range(1, homes))
         writer = stack.enter_context(closing(adapter.writer(transactional_id(settings, 0))))
         topics = _TopicIds(cluster, config)
         _, current = _merged_notes(_current_state(adapter, cluster, config, homes, force), topics)
@@ -97,7 +96,8 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
         for home, part in enumerate(parts):
             own = _notes_of_home(home, homes, offsets, retried) | {"topic_ids": topics.ids}
             part[SHARED] = shared_cells(watermark, own)
-            for key, value in Changelog(homes, ends[topic, home]).snapshot(part, clock()):
+            log = Changelog(homes, ends[topic, home])
+            for key, value in log.snapshot(part, adapter.host.now()):
                 writer.send(topic, home, key, value)
         writer.commit(offsets | writer.flush(), assignment)
     return Imported(len(cells.keys() - {SHARED}), skipped)
@@ -137,10 +137,10 @@ def _in_transit(adapter: Adapter, cluster: Cluster, topic: str, notes: dict[str,
     return False
 
 
-def _own_everything(member: Member, homes: int) -> Assignment:
-    deadline = time.monotonic() + _JOIN_SECONDS
+def _own_everything(member: Member, homes: int, host: Host) -> Assignment:
+    deadline = host.monotonic() + _JOIN_SECONDS
     while (assignment := member.poll()) is None:
-        if time.monotonic() > deadline:
+        if host.monotonic() > deadline:
             raise BrokerFault(f"could not join the consumer group in {_JOIN_SECONDS} s")
     if len(assignment.partitions) < homes:
         raise ConfigError("agents are running in this consumer group; stop them first")

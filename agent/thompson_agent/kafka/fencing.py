@@ -5,7 +5,6 @@ old one's id. That ends any transaction left open, so that nobody has to wait fo
 """
 
 from collections.abc import Collection
-from concurrent.futures import ThreadPoolExecutor
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.kafka.adapter import Adapter
@@ -15,9 +14,8 @@ def transactional_id(settings: KafkaSettings, home: int) -> str:
     return f"{settings.group}-{home}"
 
 
-def fence(adapter: Adapter, settings: KafkaSettings, homes: Collection[int]) -> None:
+def fence(adapter: Adapter, homes: Collection[int]) -> None:
     def take(home: int) -> None:
-        adapter.writer(transactional_id(settings, home)).close()
+        adapter.writer(transactional_id(adapter.settings, home)).close()
 
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(take, homes))
+    adapter.host.in_parallel(take, homes)

@@ -5,7 +5,6 @@ the time at which that offset was fetched. In a backlog it follows the records' 
 window never closes because the agent is late, and time still passes on an idle topic.
 """
 
-import time
 from collections import deque
 from collections.abc import Mapping
 
@@ -15,6 +14,7 @@ from thompson_agent.codec.timestamps import MILLISECONDS_FROM
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import BrokerFault
+from thompson_agent.host import Every, Host
 from thompson_agent.kafka.adapter import Cluster, Partition, Reader
 from thompson_agent.kafka.adapters import polled
 from thompson_agent.kafka.open_transactions import OpenTransactions
@@ -43,6 +43,7 @@ class InputReader:
         shards: Mapping[int, Shard],
         monitor: Monitor,
         limit: StepLimit,
+        host: Host,
     ) -> None:
         self._reader, self._cluster, self._monitor = reader, cluster, monitor
         self._limit, rekeyed = limit, config.kafka.names.rekeyed
@@ -64,7 +65,7 @@ class InputReader:
         # An owner whose snapshots topic is made anew must go on: only it still has the state.
         snapshots = config.kafka.names.snapshots
         self._topic_ids = {t: known for t, known in starts.topic_ids.items() if t != snapshots}
-        self._ids_checked_at = time.monotonic()
+        self._id_check = Every(host, _ID_CHECK_SECONDS)
         self._open_transactions = OpenTransactions(cluster)
         self._watermarks = {each: 0 for each in self.positions if each[0] != rekeyed}
         self._sampled = dict(self._watermarks)
@@ -134,10 +135,9 @@ class InputReader:
 
     def _check_topic_ids(self) -> None:
         """A reader would carry its old offsets into a new topic of the same name."""
-        if (now := time.monotonic()) - self._ids_checked_at >= _ID_CHECK_SECONDS:
-            self._ids_checked_at = now
-            if changed := changed_topics(self._topic_ids, self._cluster.topic_ids(self._topic_ids)):
-                raise BrokerFault(f"topic {', '.join(sorted(changed))} was made anew")
+        ids = self._cluster.topic_ids(self._topic_ids) if self._id_check.due() else {}
+        if changed := changed_topics(self._topic_ids, ids):
+            raise BrokerFault(f"topic {', '.join(sorted(changed))} was made anew")
 
     def _assign_reader(self) -> None:
         """Reads what an earlier owner forwarded, and after that every partition not paused."""

@@ -1,7 +1,5 @@
 """An operator's orders. They are ordinary input events, so they commit like any other."""
 
-import time
-import uuid
 from contextlib import closing
 
 import orjson
@@ -11,7 +9,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.events import Source
-from thompson_agent.kafka.adapter import Cluster, Partition, Record, connect
+from thompson_agent.kafka.adapter import Partition, Record, connect
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.stored import partition_counts, partitions_of
 from thompson_agent.kafka.topics import partition_for
@@ -22,13 +20,13 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
 
     Raises `InputError` with the reason if it is refused.
     """
-    names, group, event_id = config.kafka.names, config.kafka.group, uuid.uuid4().hex
+    names, adapter = config.kafka.names, connect(config.kafka)
+    host, event_id = adapter.host, adapter.host.entropy(16).hex()
     value = orjson.dumps(fields | {"experiment": experiment, "event_id": event_id})
     message = Messages.of(names.requests, [Source(value, names.requests, 0, 0, 0)])
     if refused := Decoder(config).decode(message).refused:
         raise InputError(refused[0].message)
 
-    adapter = connect(config.kafka)
     with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         home = partition_for(experiment, counts[names.snapshots])
@@ -41,27 +39,22 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
             records = read_between(adapter, {each: starts[each] for each in partitions}, ends)
             return next((r for r in records if event_id.encode() in (r.source.value or b"")), None)
 
+        def is_consumed_in_time(partition: Partition, end: int) -> bool:
+            while cluster.group_offsets(config.kafka.group, [partition]).get(partition, 0) < end:
+                if host.monotonic() > deadline:
+                    return False
+                host.sleep(0.05)
+            return True
+
         with closing(adapter.writer()) as writer:
             writer.send(*place, experiment.encode(), value)
             end = writer.flush()[place]
-        deadline = time.monotonic() + wait
-        if not wait or not _await_offset(cluster, group, place, end, deadline):
+        deadline = host.monotonic() + wait
+        if not wait or not is_consumed_in_time(place, end):
             return False
         forwarded = find([rekeyed]) if place[1] != home else None
-        if forwarded and not _await_offset(
-            cluster, group, rekeyed, forwarded.source.offset + 1, deadline
-        ):
+        if forwarded and not is_consumed_in_time(rekeyed, forwarded.source.offset + 1):
             return False
         if letter := find(letters):
             raise InputError(dict(letter.headers)["message"].decode())
-    return True
-
-
-def _await_offset(
-    cluster: Cluster, group: str, place: Partition, end: int, deadline: float
-) -> bool:
-    while cluster.group_offsets(group, [place]).get(place, 0) < end:
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.05)
     return True

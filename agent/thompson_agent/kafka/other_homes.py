@@ -1,7 +1,5 @@
 """Reading other agents' homes from outside the group, for the status page."""
 
-import gc
-import time
 from collections.abc import Collection
 from contextlib import closing
 from functools import cached_property
@@ -38,27 +36,27 @@ class OtherHomes:
             for (_, number), end in cluster.end_offsets(places).items():
                 if number in own:
                     continue
-                last, now = known.get(number), time.time()
+                last, now = known.get(number), self._adapter.host.now() / 1000
                 if last and last.fault and now - last.read_at < _RETRY_SECONDS:
                     found[number] = last
                 elif last and not last.fault and last.end == end:
                     found[number] = last._replace(read_at=now)
                 else:
-                    found[number] = _load(recovery, number, end) if end else Home(end, {}, now)
+                    found[number] = (
+                        self._load(recovery, number, end, now) if end else Home(end, {}, now)
+                    )
         return found
 
     @cached_property
     def _adapter(self) -> Adapter:
         return connect(self._config.kafka)
 
-
-def _load(recovery: Recovery, number: int, end: int) -> Home:
-    now = time.time()
-    try:
-        cells = recovery.restore([number])[number].cells
-        views = Engine.inspect(cells)
-    except StateError as error:
-        return Home(end, {}, now, str(error))
-    if sum(len(data) for each in cells.values() for data in each.values()) > _LARGE_BYTES:
-        gc.collect()  # The dropped engine holds cycles.
-    return Home(end, views, now)
+    def _load(self, recovery: Recovery, number: int, end: int, now: float) -> Home:
+        try:
+            cells = recovery.restore([number])[number].cells
+            views = Engine.inspect(cells)
+        except StateError as error:
+            return Home(end, {}, now, str(error))
+        if sum(len(data) for each in cells.values() for data in each.values()) > _LARGE_BYTES:
+            self._adapter.host.collect_garbage()  # The dropped engine holds cycles.
+        return Home(end, views, now)

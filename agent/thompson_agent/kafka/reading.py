@@ -1,6 +1,5 @@
 """Reading stretches of partitions to their end."""
 
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 
@@ -21,10 +20,10 @@ def read_between(
     positions = {each: start for each, start in starts.items() if start < ends[each]}
     if not positions:
         return
-    patience = adapter.settings.transaction_timeout / 1000 + _GRACE
+    host, patience = adapter.host, adapter.settings.transaction_timeout / 1000 + _GRACE
     with closing(adapter.reader()) as reader:
         reader.assign(positions)
-        deadline = time.monotonic() + patience
+        deadline = host.monotonic() + patience
         while unread := [each for each, at in positions.items() if at < ends[each]]:
             heartbeat()
             for record in reader.poll_records(0.1, 10_000):
@@ -32,8 +31,8 @@ def read_between(
                     yield record
             before, positions = positions, reader.positions()
             if any(positions[each] > before[each] for each in unread):
-                deadline = time.monotonic() + patience
-            elif time.monotonic() > deadline:
+                deadline = host.monotonic() + patience
+            elif host.monotonic() > deadline:
                 topic, partition = unread[0]
                 raise BrokerFault(
                     f"cannot read partition {partition} of {topic} to its end: it has no leader, "

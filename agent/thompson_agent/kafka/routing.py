@@ -15,6 +15,7 @@ from thompson_agent.core.batch import EventBatch, Kind, Messages
 from thompson_agent.core.events import DeadLetter, Source
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason
+from thompson_agent.host import Host
 from thompson_agent.kafka import repartition
 from thompson_agent.kafka.input_notices import InputNotices
 from thompson_agent.kafka.schema_registry import registry_of
@@ -53,9 +54,9 @@ class Partitioner(dict[str, int]):
 
 
 class Router:
-    def __init__(self, config: Config, homes: int, shards: Mapping[int, Shard]) -> None:
-        self._decoder = Decoder(config, registry_of(config))
-        self._notices = InputNotices()
+    def __init__(self, config: Config, homes: int, shards: Mapping[int, Shard], host: Host) -> None:
+        self._decoder = Decoder(config, registry_of(config, host))
+        self._notices = InputNotices(host)
         self._rekeyed = config.kafka.names.rekeyed
         self._homes = Partitioner(homes)
         self._shards = shards

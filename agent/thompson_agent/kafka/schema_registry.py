@@ -20,6 +20,7 @@ from thompson_agent.config.saved_text import decode_saved
 from thompson_agent.config.schema_registry import RegistrySettings
 from thompson_agent.core import limits
 from thompson_agent.core.refusals import Reason, Refusal
+from thompson_agent.host import REAL, Host
 
 _Shape = TypeVar("_Shape")
 
@@ -45,15 +46,14 @@ class _Error(msgspec.Struct):
     error_code: int
 
 
-def registry_of(config: Config) -> "SchemaRegistry | None":
+def registry_of(config: Config, host: Host = REAL) -> "SchemaRegistry | None":
     """The registry that the config names, if any. Nothing is contacted yet."""
-    return SchemaRegistry(config.schema_registry) if config.schema_registry.url else None
+    return SchemaRegistry(config.schema_registry, host) if config.schema_registry.url else None
 
 
 class SchemaRegistry:
-    def __init__(self, settings: RegistrySettings) -> None:
-        self._settings = settings
-        self._urls = settings.urls
+    def __init__(self, settings: RegistrySettings, host: Host) -> None:
+        self._settings, self._host, self._urls = settings, host, settings.urls
 
     def schema(self, schema_id: int) -> Schema:
         # Ids are signed, and a registry answers one that is too large with an error of its own.
@@ -109,7 +109,7 @@ class SchemaRegistry:
             request.add_unredirected_header("Authorization", f"Basic {login.decode()}")
         tls = self._tls() if url.startswith("https") else None
         try:
-            with urllib.request.urlopen(request, timeout=_TIMEOUT, context=tls) as response:
+            with self._host.open_url(request, timeout=_TIMEOUT, context=tls) as response:
                 return _decode(response, _Entry)
         except urllib.error.HTTPError as error:
             with error:

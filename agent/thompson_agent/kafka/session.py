@@ -1,9 +1,6 @@
 """One set of connections, until the first fault. It joins the group, and restores what it gets."""
 
-import gc
-import time
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 from thompson_agent import logs
@@ -11,6 +8,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.core import limits
 from thompson_agent.core.errors import BrokerFault
 from thompson_agent.engine.decide.cache import RefreshBudget
+from thompson_agent.host import Every
 from thompson_agent.kafka.adapter import Adapter, Assignment, Writer
 from thompson_agent.kafka.adapters.tuning import max_poll_interval_ms
 from thompson_agent.kafka.dead_letters import outlived_lanes
@@ -21,7 +19,6 @@ from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import StepLimit
 from thompson_agent.kafka.stored import partitions_of
-from thompson_agent.kafka.timing import Every, clock
 from thompson_agent.kafka.topics import ensure_topics
 from thompson_agent.kafka.transaction import Transaction
 from thompson_agent.kafka.worker import Worker
@@ -46,7 +43,7 @@ class Session:
         stopping: Callable[[], bool],
     ) -> None:
         self._adapter, self._config, self._limit = adapter, config, limit
-        self._monitor, self._stopping = monitor, stopping
+        self._monitor, self._stopping, self._host = monitor, stopping, adapter.host
         self._shards: dict[int, Shard] = {}
         self._assignment: Assignment | None = None
         self._worker: Worker | None = None
@@ -54,13 +51,13 @@ class Session:
         self._input: InputReader | None = None
         self._refresh_budget = RefreshBudget()
         # Windows close without regard to a new partition until it is noticed.
-        self._recount = Every(2)
-        self._trim = Every(30)
-        self._assigned_at = time.monotonic()
+        self._recount = Every(self._host, 2)
+        self._trim = Every(self._host, 30)
+        self._assigned_at = self._host.monotonic()
         self.is_ready = False
         with ExitStack() as stack:
             self._cluster = stack.enter_context(closing(adapter.cluster()))
-            self._counts = ensure_topics(self._cluster, config)
+            self._counts = ensure_topics(self._cluster, config, self._host)
             self._member = adapter.member(config.kafka.group, config.kafka.names.snapshots)
             stack.pop_all()
         self._homes = self._counts[config.kafka.names.snapshots]
@@ -70,7 +67,7 @@ class Session:
         if assignment is None:
             self._await_membership()
             return
-        self._assigned_at = time.monotonic()
+        self._assigned_at = self._host.monotonic()
         if assignment is not self._assignment:
             try:
                 self._take_up(assignment)
@@ -83,14 +80,14 @@ class Session:
         if self._worker:
             self._worker.step()
         else:
-            time.sleep(_SPARE_WAIT)
+            self._host.sleep(_SPARE_WAIT)
         if not self.is_ready:
             self.is_ready = True
             self._monitor.ready(None)
 
     def reconfigure(self, config: Config) -> None:
         """Raises `ConfigError`, with nothing changed, if the config cannot be taken up."""
-        counts = ensure_topics(self._cluster, config)
+        counts = ensure_topics(self._cluster, config, self._host)
         for shard in self._shards.values():
             shard.engine.check(config)
         for shard in self._shards.values():
@@ -103,14 +100,12 @@ class Session:
         self._monitor.publish({})
         self._monitor.forget_partitions()
         self._close_writer()
-        with ThreadPoolExecutor(3) as pool:
-            for part in (self._member, self._cluster, self._input):
-                if part:
-                    pool.submit(part.close)
+        parts = filter(None, (self._member, self._cluster, self._input))
+        self._host.in_parallel(lambda part: part.close(), parts)
 
     def _await_membership(self) -> None:
         """A rebalance may wait one session timeout for a dead agent. After two, it is stuck."""
-        settings, waited = self._config.kafka, time.monotonic() - self._assigned_at
+        settings, waited = self._config.kafka, self._host.monotonic() - self._assigned_at
         overdue = waited - 2 * settings.session_timeout / 1000
         if overdue > max_poll_interval_ms(settings) / 1000 + _JOIN_MARGIN:
             raise BrokerFault(
@@ -122,25 +117,25 @@ class Session:
             self._monitor.ready("joining the consumer group")
 
     def _take_up(self, assignment: Assignment) -> None:
-        started, settings = time.monotonic(), self._config.kafka
+        started, settings = self._host.monotonic(), self._config.kafka
         self._assignment = self._worker = None
         self._monitor.rebalanced()
         self._follow_partitions()
         homes = sorted(home for home in assignment.partitions if home < self._homes)
         self._keep_untouched(homes)
         # Dropped engines and clients hold cycles, and make too few objects to start a collection.
-        gc.collect()
+        self._host.collect_garbage()
         if gained := [home for home in homes if home not in self._shards]:
             self.is_ready = False
             self._monitor.ready("restoring state")
         if self._writer and (self._writer[0] in gained or [self._writer[0]] != homes[:1]):
             self._close_writer()
-        fence(self._adapter, settings, [home for home in gained if home != homes[0]])
+        fence(self._adapter, [home for home in gained if home != homes[0]])
         if homes and not self._writer:
             self._writer = homes[0], self._adapter.writer(transactional_id(settings, homes[0]))
         if gained:
             self._restore(gained, assignment)
-            self._monitor.restored(time.monotonic() - started)
+            self._monitor.restored(self._host.monotonic() - started)
         self._assignment = assignment
         self._start_work()
         logs.info(
@@ -148,7 +143,7 @@ class Session:
             f"owns home partitions {homes} of {self._homes}",
             partitions=homes,
             restored=gained,
-            seconds=round(time.monotonic() - started, 3),
+            seconds=round(self._host.monotonic() - started, 3),
         )
 
     def _keep_untouched(self, homes: Collection[int]) -> None:
@@ -176,11 +171,12 @@ class Session:
         if empty := [home for home in homes if restored[home].log.is_new]:
             self._report_fresh_start(empty)
         for home in homes:
-            shard = Shard(home, self._homes, restored.pop(home), self._config, self._refresh_budget)
+            budget, entropy = self._refresh_budget, self._host.entropy(16)
+            shard = Shard(home, self._homes, restored.pop(home), self._config, budget, entropy)
             self._forget_outlived_retries(shard)
             self._shards[home] = shard
             heartbeat()
-            if (ahead := shard.engine.watermark - clock()) > limits.CLOCK_SKEW:
+            if (ahead := shard.engine.watermark - self._host.now()) > limits.CLOCK_SKEW:
                 message = f"the state of partition {home} is dated {ahead // 1000} s ahead"
                 logs.warning("state_ahead", f"{message}; no window closes until then")
 
@@ -219,14 +215,14 @@ class Session:
         with ExitStack() as stack:
             reader = stack.enter_context(closing(self._adapter.reader()))
             self._input = InputReader(
-                reader, self._cluster, config, counts, shards, monitor, self._limit
+                reader, self._cluster, config, counts, shards, monitor, self._limit, self._host
             )
             stack.pop_all()
         transaction = Transaction(
-            self._writer[1], self._assignment, config.kafka.names, counts, self._limit
+            self._writer[1], self._assignment, config.kafka.names, counts, self._limit, self._host
         )
         self._worker = Worker(
-            config, self._homes, shards, self._input, transaction, monitor, self._limit
+            config, self._homes, shards, self._input, transaction, monitor, self._limit, self._host
         )
 
     def _follow_partitions(self) -> None:

@@ -3,7 +3,6 @@
 Partition i of every input topic is read by the owner of home partition i mod the count.
 """
 
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -27,13 +26,19 @@ def note_offsets(notes: dict[str, Any], offsets: Mapping[Partition, int]) -> Non
 
 class Shard:
     def __init__(
-        self, home: int, homes: int, stored: RestoredState, config: Config, budget: RefreshBudget
+        self,
+        home: int,
+        homes: int,
+        stored: RestoredState,
+        config: Config,
+        budget: RefreshBudget,
+        entropy: bytes,
     ) -> None:
         self.home, self.log = home, stored.log
         self.engine = Engine(
             config,
             stored.cells,
-            os.urandom(16),
+            entropy,
             owns=lambda name: partition_for(name, homes) == home,
             budget=budget,
         )

@@ -1,6 +1,5 @@
 """The topics: creating them, checking them, and which partition a name belongs to."""
 
-import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.config.topic_settings import COMPACTED
 from thompson_agent.config.values import DAY, HOUR, MINUTE
 from thompson_agent.core.errors import BrokerFault, ConfigError
+from thompson_agent.host import REAL, Host
 from thompson_agent.kafka.adapter import Cluster
 
 _APPEAR_SECONDS = 15
@@ -61,7 +61,7 @@ def all_topics(config: Config) -> list[str]:
     return list(dict.fromkeys([*config.input_topics, *config.kafka.names]))
 
 
-def ensure_topics(cluster: Cluster, config: Config) -> dict[str, int]:
+def ensure_topics(cluster: Cluster, config: Config, host: Host = REAL) -> dict[str, int]:
     """Creates what is missing, if it may, and returns the partition count of every topic.
 
     Raises `ConfigError`, before creating anything, if the agent could not run on the result.
@@ -76,11 +76,11 @@ def ensure_topics(cluster: Cluster, config: Config) -> dict[str, int]:
         cluster.create_topic(new.name, new.partitions, new.settings)
         if new.dropped:
             logs.warning("topic_settings_dropped", new.describe_dropped(), topic=new.name)
-    deadline = time.monotonic() + _APPEAR_SECONDS
+    deadline = host.monotonic() + _APPEAR_SECONDS
     while len(counts := cluster.partition_counts(topics)) < len(topics):
-        if time.monotonic() > deadline:
+        if host.monotonic() > deadline:
             raise BrokerFault(f"topics were created but have not appeared: {', '.join(missing)}")
-        time.sleep(0.05)
+        host.sleep(0.05)
     # Another agent may have won the race to create them, with another config.
     _require_none(topic_faults(cluster, config, counts))
     return counts

@@ -1,13 +1,12 @@
 """One transaction: everything that a step puts out, committed together or not at all."""
 
-import os
-import time
 from collections.abc import Iterable, Mapping
 
 import orjson
 
 from thompson_agent.config.kafka import Topics
 from thompson_agent.core.events import AllocationEvent, DeadLetter, allocation_key
+from thompson_agent.host import Host
 from thompson_agent.kafka import dead_letters
 from thompson_agent.kafka.adapter import Assignment, Partition, Writer
 from thompson_agent.kafka.routing import Partitioner
@@ -25,12 +24,13 @@ class Transaction:
         names: Topics,
         counts: Mapping[str, int],
         limit: StepLimit,
+        host: Host,
     ) -> None:
         self._writer, self._assignment, self._names = writer, assignment, names
         self._decisions = Partitioner(counts[names.decisions])
         self._allocations = Partitioner(counts[names.allocations])
         self._dead_letter_partitions = counts[names.dead_letters]
-        self._limit, self._begun_at = limit, 0.0
+        self._limit, self._host, self._begun_at = limit, host, 0.0
         self.is_open = False
         self._saving: list[Shard] = []
 
@@ -47,7 +47,7 @@ class Transaction:
     def dead_letter(self, letter: DeadLetter) -> None:
         partition = letter.source.partition % self._dead_letter_partitions
         # A compacted topic refuses a record with no key, and keeps only one record for each key.
-        key = os.urandom(12).hex().encode()
+        key = self._host.entropy(12).hex().encode()
         self._open().send(self._names.dead_letters, partition, key, *dead_letters.encode(letter))
 
     def forward(self, home: int, values: Iterable[bytes]) -> None:
@@ -72,11 +72,11 @@ class Transaction:
             offsets[place] = shard.log.committed_offset
         self._writer.commit(offsets, self._assignment)
         self.is_open, self._saving = False, []
-        now = time.monotonic()
+        now = self._host.monotonic()
         self._limit.committed(now - self._begun_at, now)
 
     def _open(self) -> Writer:
         if not self.is_open:
             self._writer.begin()
-            self.is_open, self._begun_at = True, time.monotonic()
+            self.is_open, self._begun_at = True, self._host.monotonic()
         return self._writer

@@ -1,6 +1,5 @@
 """The main loop's step, for one assignment: read, apply, decide, commit, snapshot, report."""
 
-import time
 from collections import Counter
 from collections.abc import Mapping
 
@@ -13,13 +12,13 @@ from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.events import DeadLetter
 from thompson_agent.core.tally import UNKNOWN_TYPE, Outcome, Tally
 from thompson_agent.engine.outputs import Outputs
+from thompson_agent.host import Every, Host
 from thompson_agent.kafka import repartition
 from thompson_agent.kafka.adapter import Partition
 from thompson_agent.kafka.input import InputReader
 from thompson_agent.kafka.routing import Routed, Router
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import StepLimit
-from thompson_agent.kafka.timing import Every, clock
 from thompson_agent.kafka.transaction import Transaction
 from thompson_agent.monitoring.monitor import Monitor
 
@@ -43,14 +42,16 @@ class Worker:
         transaction: Transaction,
         monitor: Monitor,
         limit: StepLimit,
+        host: Host,
     ) -> None:
         self._shards, self._input, self._transaction = shards, input_reader, transaction
-        self._monitor, self._limit = monitor, limit
+        self._monitor, self._limit, self._host = monitor, limit, host
         self._snapshot_interval = config.kafka.snapshot_interval
-        self._router = Router(config, homes, shards)
+        self._router = Router(config, homes, shards, host)
         self._others = [home for home in range(homes) if home not in shards]
-        self._probe, self._advance, self._announce = Every(1), Every(0.25), Every(1)
-        self._publish, self._complain = Every(0.25), Every(10)
+        self._probe, self._announce = Every(host, 1), Every(host, 1)
+        self._advance, self._publish = Every(host, 0.25), Every(host, 0.25)
+        self._complain = Every(host, 10)
         self._unpublished = True
         self._idle = False
         """Nothing has been committed since the last probe."""
@@ -58,18 +59,20 @@ class Worker:
     def step(self) -> None:
         engines = [shard.engine for shard in self._shards.values()]
         if self._probe.due():
-            self._input.probe(clock(), any(engine.needs_backpressure for engine in engines))
+            self._input.probe(
+                self._host.now(), any(engine.needs_backpressure for engine in engines)
+            )
             if self._idle:  # Probes are much of what an idle agent costs.
                 self._probe.postpone(2)
             self._idle = True
         polled = []
         if sum(engine.queued for engine in engines) < _MOST_QUEUED:
             polled = self._input.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
-        now = clock()
+        now = self._host.now()
         routed = self._router.route(polled, self._limit.most_events())
         self._monitor.waiting(routed.waiting)
         if routed.waiting:
-            time.sleep(_IDLE_WAIT)
+            self._host.sleep(_IDLE_WAIT)
         self._input.consume(routed.records)
         events = sum(map(len, routed.events.values())) + len(routed.refused)
         self._limit.note_input(max(routed.records, events), routed.experiments)
@@ -80,7 +83,7 @@ class Worker:
             self.publish()
 
     def publish(self) -> None:
-        started, self._unpublished = time.monotonic(), False
+        started, self._unpublished = self._host.monotonic(), False
         shards = self._shards.values()
         self._monitor.publish({k: v for shard in shards for k, v in shard.engine.views().items()})
         logged = {shard.home: shard.log for shard in shards}
@@ -91,7 +94,7 @@ class Worker:
             }
         )
         # Copying a thousand busy experiments is costly, so it gets a twentieth of the time.
-        self._publish.postpone(min(20 * (time.monotonic() - started), 5))
+        self._publish.postpone(min(20 * (self._host.monotonic() - started), 5))
 
     def _work(self, routed: Routed, now: int) -> list[Outputs]:
         advance, watermark = self._advance.due() and not routed.waiting, self._input.watermark(now)
@@ -108,7 +111,7 @@ class Worker:
 
     def _commit(self, routed: Routed, outputs: list[Outputs], now: int) -> None:
         """Writes the outputs and the state. Events still in `routed` go to other agents."""
-        transaction, started = self._transaction, time.monotonic()
+        transaction, started = self._transaction, self._host.monotonic()
         letters = routed.refused + [letter for each in outputs for letter in each.dead_letters]
         for each in outputs:
             for made in each.decisions:
@@ -132,7 +135,7 @@ class Worker:
         if transaction.is_open:
             transaction.commit(offsets or self._fencing_offset())
         if offsets:
-            self._report(routed, outputs, letters, time.monotonic() - started)
+            self._report(routed, outputs, letters, self._host.monotonic() - started)
 
     def _must_save(self, shard: Shard, share: Mapping[Partition, int], now: int) -> bool:
         rekeyed_moved, *input_moved = (at != shard.offsets.get(each) for each, at in share.items())
@@ -173,7 +176,9 @@ class Worker:
         self._monitor.refused(letters)
         if asked_at := [times for each in outputs for times in each.asked_at]:
             times = np.concatenate(asked_at)
-            self._monitor.answered(np.maximum(clock() - times[times != UNSTAMPED], 0) / 1000)
+            self._monitor.answered(
+                np.maximum(self._host.now() - times[times != UNSTAMPED], 0) / 1000
+            )
         if letters and self._complain.due():
             (_, topic, partition, offset, _), reason, message = letters[0]
             logs.warning(

@@ -3,7 +3,6 @@
 One thread writes and others read, with no lock: a mapping is replaced whole, never changed.
 """
 
-import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
@@ -16,17 +15,21 @@ from thompson_agent.core.events import DeadLetter, Refused, with_refusals
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Tally
 from thompson_agent.engine.view import ExperimentView
+from thompson_agent.host import REAL, Host
 from thompson_agent.monitoring.histogram import Histogram
 
 
 class Monitor:
     def __init__(
-        self, config: Config, throttled: Callable[[], tuple[float, float]] = lambda: (0, 0)
+        self,
+        config: Config,
+        throttled: Callable[[], tuple[float, float]] = lambda: (0, 0),
+        host: Host = REAL,
     ) -> None:
         """`throttled` returns the seconds for which quotas have held back writes, and reads."""
-        self.config, self.throttled = config, throttled
+        self.config, self.throttled, self.host = config, throttled, host
         self.version = version("thompson-agent")
-        self.last_beat = time.monotonic()
+        self.last_beat = self.host.monotonic()
         self.why_not_ready: str | None = "starting"
         self.registry_fault: str | None = None
         self.views: Mapping[str, ExperimentView] = {}
@@ -45,7 +48,7 @@ class Monitor:
         self.reload_ok = True
 
     def unhealthy(self) -> str | None:
-        silent = time.monotonic() - self.last_beat
+        silent = self.host.monotonic() - self.last_beat
         if silent * SECOND > self.config.http.stall_after:
             return f"the main loop has been silent for {silent:.0f} s"
         return None
@@ -59,7 +62,7 @@ class Monitor:
 
     def beat(self) -> None:
         """The loop is alive."""
-        self.last_beat = time.monotonic()
+        self.last_beat = self.host.monotonic()
 
     def ready(self, why_not: str | None) -> None:
         """None once the agent has joined and restored. `/readyz` shows any other reason."""
@@ -120,7 +123,7 @@ class Monitor:
     def lost(self, topic: str, count: int) -> None:
         """Retention removed records before they were read."""
         before, _ = self.losses.get(topic, (0, 0.0))
-        self.losses = {**self.losses, topic: (before + count, time.time())}
+        self.losses = {**self.losses, topic: (before + count, self.host.now() / SECOND)}
 
     def reloaded(self, ok: bool) -> None:
         self.reload_ok = ok

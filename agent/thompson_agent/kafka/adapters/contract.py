@@ -14,6 +14,7 @@ from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import BrokerFault, ConfigError
 from thompson_agent.core.events import Source
+from thompson_agent.host import Host
 
 Partition = tuple[str, int]
 Headers = Sequence[tuple[str, bytes]]
@@ -165,6 +166,8 @@ class Adapter(Protocol):
     """Opens connections with one library and one set of settings."""
 
     settings: KafkaSettings
+    host: Host
+    """The machine whose time passes while a call waits."""
 
     def throttled(self) -> Throttled:
         """The total of all its readers and writers."""

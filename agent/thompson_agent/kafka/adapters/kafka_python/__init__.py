@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import ConfigError
+from thompson_agent.host import REAL
 from thompson_agent.kafka.adapters.contract import Cluster, Member, Reader, Throttled, Writer
 from thompson_agent.kafka.adapters.throttle import Throttle
 
@@ -29,7 +30,7 @@ else:
 
 class KafkaPythonAdapter:
     def __init__(self, settings: KafkaSettings) -> None:
-        self.settings = settings
+        self.settings, self.host = settings, REAL
         self._writing, self._reading = Throttle(), Throttle()
 
     def throttled(self) -> Throttled:

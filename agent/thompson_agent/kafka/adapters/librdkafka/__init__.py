@@ -2,6 +2,7 @@
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import ConfigError
+from thompson_agent.host import REAL
 from thompson_agent.kafka.adapters.contract import Cluster, Member, Reader, Throttled, Writer
 from thompson_agent.kafka.adapters.throttle import Throttle
 
@@ -18,7 +19,7 @@ except ModuleNotFoundError as error:
 
 class LibrdkafkaAdapter:
     def __init__(self, settings: KafkaSettings) -> None:
-        self.settings = settings
+        self.settings, self.host = settings, REAL
         self._writing, self._reading = Throttle(), Throttle()
 
     def throttled(self) -> Throttled:
