@@ -29,6 +29,15 @@ def as_avro(event):
     return _ID.to_bytes(5) + written(_PARSED, event)
 
 
+def response_to(path, is_down=False):
+    """The registry's status and JSON."""
+    if is_down:
+        return 503, {}
+    if path == f"/schemas/ids/{_ID}":
+        return 200, {"schema": json.dumps(_SCHEMA)}
+    return 404, {"error_code": 40403}
+
+
 class Registry(ThreadingHTTPServer):
     """Use it in a `with`."""
 
@@ -45,12 +54,7 @@ class Registry(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        if self.server.is_down:
-            status, answer = 503, {}
-        elif self.path == f"/schemas/ids/{_ID}":
-            status, answer = 200, {"schema": json.dumps(_SCHEMA)}
-        else:
-            status, answer = 404, {"error_code": 40403}
+        status, answer = response_to(self.path, self.server.is_down)
         self.send_response(status)
         self.end_headers()
         self.wfile.write(json.dumps(answer).encode())

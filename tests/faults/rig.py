@@ -21,6 +21,7 @@ from tests.faults.proxy import Proxy
 from tests.faults.registry import Registry
 from tests.faults.traffic import sections
 from tests.faults.verifier import Verifier
+from tests.faults.verifier.weights import posteriors_of
 from tests.support.agents import Deployment
 from tests.support.brokers_managed import ManagedKafka
 from tests.support.clients import until
@@ -196,15 +197,7 @@ class Rig(ExitStack):
         return self.admin.list_topics(topic, 30).topics[topic].partitions
 
     def restored_posteriors(self):
-        """What the product makes of the stored state, with the weights that it fits."""
-        return {
-            (name, each.segment): {
-                arm: (each.alpha[at], each.beta[at]) for at, arm in enumerate(view.arms)
-            }
-            for name, view in self.deployment.views().items()
-            for each in view.segments
-            if view.settings.model != "contextual"
-        }
+        return posteriors_of(self.deployment.views())
 
     @staticmethod
     def await_all(futures):

@@ -19,23 +19,21 @@ class Verdict(NamedTuple):
 
 
 class Verifier:
-    def __init__(self, config):
-        """`config` is the agents' TOML as a dict."""
-        self.config, self.state = config, State()
-        self._upgraded = False
-        self.archive = Archive(
-            config["kafka"]["bootstrap_servers"], config["kafka"]["topic_prefix"]
-        )
+    def __init__(self, config, archive=None, clock=time):
+        """`config` is the agents' TOML as a dict. A simulation brings its own archive and clock."""
+        self.config, self.state, self._clock = config, State(), clock
+        self._upgraded, kafka = False, config["kafka"]
+        self.archive = archive or Archive(kafka["bootstrap_servers"], kafka["topic_prefix"])
 
     def verify(self):
         """Waits until the agents are done with the input, which must have stopped, and judges."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = self._clock.monotonic() + PATIENCE
         self.archive.catch_up(*INPUTS)
         # A state that has forked may never look finished.
         while (unfinished := self._unfinished()) and not self._forks():
-            if time.monotonic() > deadline:
+            if self._clock.monotonic() > deadline:
                 raise TimeoutError(f"the agents did not finish: {unfinished}")
-            time.sleep(0.3)
+            self._clock.sleep(0.3)
         self.archive.catch_up(*OUTPUTS)
         return self.judge(self.archive.records, self.state.experiments())
 
@@ -54,14 +52,14 @@ class Verifier:
 
         `others` are the posteriors of the experiments whose weights are fitted.
         """
-        deadline = time.monotonic() + PATIENCE
+        deadline = self._clock.monotonic() + PATIENCE
         wanted = others | plain_posteriors(self.state.experiments())
         while True:
             self.archive.catch_up("allocations")
             findings = list(posterior_findings(self.archive.records["allocations"], wanted))
-            if not findings or time.monotonic() > deadline:
+            if not findings or self._clock.monotonic() > deadline:
                 return findings
-            time.sleep(1)
+            self._clock.sleep(1)
 
     def catch_up(self):
         """Reads the state up to its end."""

@@ -8,10 +8,10 @@ import json
 from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
-from urllib.request import urlopen
 
 import fastavro
 
+from tests.faults.registry import response_to
 from tests.faults.verifier.topics import INPUTS
 
 
@@ -34,9 +34,9 @@ def refused(*reasons):
     return Fate(frozenset(reasons), True)
 
 
-def canonical(value, registry):
+def canonical(value):
     """The content of the one event in a dead letter."""
-    (piece,) = _pieces(value, registry)
+    (piece,) = _pieces(value)
     return json.dumps(piece, sort_keys=True) if isinstance(piece, dict) else piece
 
 
@@ -44,12 +44,11 @@ def milliseconds(duration):
     return int(duration[:-1]) * {"s": 1000, "m": 60_000, "h": 3_600_000}[duration[-1]]
 
 
-def events_in(records, registry):
-    """`registry` is the URL of the schema registry."""
+def events_in(records):
     events = []
     for name in INPUTS:
         for record in records[name]:
-            for piece in _pieces(record.value, registry):
+            for piece in _pieces(record.value):
                 if isinstance(piece, dict):
                     content = json.dumps(piece, sort_keys=True)
                     kind, fields = piece.get("type", name.removesuffix("s")), piece
@@ -60,15 +59,15 @@ def events_in(records, registry):
 
 
 @cache
-def _schema(registry, number):
-    with urlopen(f"{registry}/schemas/ids/{number}", timeout=60) as answer:
-        return fastavro.parse_schema(json.loads(json.load(answer)["schema"]))
+def _schema(number):
+    _, entry = response_to(f"/schemas/ids/{number}")
+    return fastavro.parse_schema(json.loads(entry["schema"]))
 
 
-def _pieces(value, registry):
+def _pieces(value):
     """Objects, and the bytes of lines that are not JSON."""
     if value and value[0] == 0:
-        schema = _schema(registry, int.from_bytes(value[:5]))
+        schema = _schema(int.from_bytes(value[:5]))
         fields = fastavro.schemaless_reader(io.BytesIO(value[5:]), schema)
         yield {name: field for name, field in fields.items() if field is not None}
         return
@@ -139,8 +138,7 @@ class History:
     """What went in, what came out, and which events should have been applied."""
 
     def __init__(self, config, records):
-        registry = config.get("schema_registry", {}).get("url")
-        self.records, self.events = records, events_in(records, registry)
+        self.records, self.events = records, events_in(records)
         self.answers = [json.loads(record.value) for record in records["decisions"]]
         self.decisions = [a | each for a in self.answers for each in a.get("decisions", [{}])]
         pulls = {(each["experiment"], each["decision_id"]): each for each in self.decisions}
@@ -150,7 +148,7 @@ class History:
         for record in records["dead-letters"]:
             said = {name: value.decode() for name, value in record.headers.items()}
             place = said["topic"], int(said["partition"]), int(said["offset"])
-            self.letters[place, canonical(record.value, registry)].append(said)
+            self.letters[place, canonical(record.value)].append(said)
         self.applied = defaultdict(list)
         """By experiment and kind, the first copy of each event that was not refused."""
         seen = set()

@@ -29,6 +29,18 @@ def plain_posteriors(stored):
     return posteriors
 
 
+def posteriors_of(views):
+    """What the product makes of the stored state, with the weights that it fits."""
+    return {
+        (name, each.segment): {
+            arm: (each.alpha[at], each.beta[at]) for at, arm in enumerate(view.arms)
+        }
+        for name, view in views.items()
+        for each in view.segments
+        if view.settings.model != "contextual"
+    }
+
+
 def posterior_findings(allocations, wanted):
     latest = {record.key: record.value for record in allocations}
     for allocation in map(json.loads, latest.values()):
