@@ -24,11 +24,8 @@ def run(tmp_path_factory):
     package = tmp_path_factory.mktemp("agent") / "thompson_agent"
     shutil.copytree(ROOT / "agent/thompson_agent", package)
     (package / "models/pooled.py").write_text(block("python"))
-    with (package / "models/__init__.py").open("a") as models:
-        models.write("from thompson_agent.models.pooled import PooledModel\n")
-        models.write('MODELS["pooled"] = PooledModel\n')
-    settings = package / "config/experiment.py"
-    settings.write_text(settings.read_text().replace("model: Literal[", 'model: Literal["pooled",'))
+    table, entry = package / "config/models.py", re.search(r'`("pooled": .*?)`', PAGE)[1]
+    table.write_text(table.read_text().replace("MODELS = {", f"MODELS = {{{entry},"))
 
     def run(command, folder):
         environment = os.environ | {"PYTHONPATH": str(package.parent)}

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.engines import DAY, MINUTE, Bench, impression, reward, totals
 from thompson_agent.analysis.summary import Summary
-from thompson_agent.models import MODELS
+from thompson_agent.config.models import MODELS
 from thompson_agent.monitoring import report
 
 SETTINGS = {

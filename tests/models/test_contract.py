@@ -6,7 +6,8 @@ import pytest
 from tests.support.engines import HOUR, Bench, impression, reward
 from thompson_agent.bandit.subsets import CdfTable
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.models import MODELS
+from thompson_agent.config.models import MODELS
+from thompson_agent.models import model_class
 from thompson_agent.models.protocol import Exposure, Observations
 from thompson_agent.snapshots.cells import Journal, replay
 
@@ -20,7 +21,8 @@ def name(request):
 
 
 def new_model(name, cells=None):
-    model = MODELS[name](ExperimentSettings(model=name), cells or {})
+    settings = ExperimentSettings(model=name)
+    model = model_class(settings)(settings, cells or {})
     model.grow(2, len(ARMS))
     return model
 

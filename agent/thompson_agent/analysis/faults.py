@@ -44,5 +44,7 @@ def _has_only_successes(view: ExperimentView) -> bool:
         return True
     if failures > successes / 100:
         return False
-    is_too_good = settings.model != "value" and not failures and successes >= _SURELY_TOO_GOOD
+    is_too_good = (
+        not settings.traits.learns_amounts and not failures and successes >= _SURELY_TOO_GOOD
+    )
     return pulls > 1.25 * successes or is_too_good

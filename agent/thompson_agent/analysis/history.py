@@ -9,7 +9,7 @@ from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core.grouping import sums_by
-from thompson_agent.models.comparison import ComparisonView
+from thompson_agent.models.views import ComparisonView
 
 _MOST_GAINS, _CELLS_FOR_GAINS = 24, 150_000
 """The gain is worked out for this many moments, or for fewer where the table is large."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from thompson_agent.analysis.gain import LEAST_VARIANCE, Gain, radius_of
 from thompson_agent.bandit.arrays import Floats
-from thompson_agent.models.comparison import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST
+from thompson_agent.models.views import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST
 
 _LOWEST_CAP = 2
 """Its place in `CAPS`. Under a lower cap, arms with ample traffic would stand for starved ones."""

@@ -109,7 +109,7 @@ class Summary:
         if settings.true_means is None:
             return None
         means = np.array([settings.true_means.get(arm, np.nan) for arm in self.view.arms])
-        if settings.model != "value":
+        if not settings.traits.learns_amounts:
             means /= settings.reward_range[1] - settings.reward_range[0]
         gaps: Floats = np.fmax(np.fmax.reduce(means, initial=-np.inf) - means, 0)
         return gaps

@@ -11,7 +11,7 @@ from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.summary import Summary, largest_segments
 from thompson_agent.analysis.winner import Contest
 from thompson_agent.bandit.arrays import Indices
-from thompson_agent.models.comparison import ComparisonView
+from thompson_agent.models.views import ComparisonView
 
 _FEW_RESTRICTED = 0.02
 """Past this share of restricted pulls, the time to a winner cannot be told."""
@@ -35,7 +35,7 @@ class Verdict:
 
     @property
     def is_personal(self) -> bool:
-        return self._view.settings.model == "contextual"
+        return self._view.settings.traits.is_personal
 
     @property
     def comparison(self) -> ComparisonView | None:

@@ -180,7 +180,7 @@ def command(
             history.join(Period(since, until, segment), close_windows),
             targets,
             reward_range=None
-            if history.settings.model == "value"
+            if history.settings.traits.learns_amounts
             else history.settings.reward_range,
             confidence=confidence,
             seed=seed,

@@ -58,7 +58,7 @@ class Decoder:
     def __init__(self, config: Config, registry: Registry | None = None) -> None:
         """Without a registry, Avro and Protobuf are refused."""
         self._config = config
-        self._reads_contexts = config.has_contextual_model
+        self._reads_contexts = config.reads_contexts
         self._framed = FramedMessages(registry) if registry else None
         by_topic = defaultdict(list)
         for mapping in mappings_of(config):

@@ -39,7 +39,7 @@ def _broken_rules(columns: FieldColumns, config: Config) -> _Violations:
     def bad_reward(record: Record) -> Refusal:
         name = as_name(record["experiment"]) or ""
         settings = config.settings_for(name)
-        if settings.model == "value" or settings.clip:
+        if settings.traits.learns_amounts or settings.clip:
             return invalid(record, "reward", "a finite number")
         low, high = settings.reward_range
         expected = f"a number in [{low:g}, {high:g}]"

@@ -1,14 +1,20 @@
 """The settings of one experiment."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from thompson_agent.config.inputs import InputMapping
+from thompson_agent.config.models import MODELS, Traits
 from thompson_agent.config.values import Duration, Name, PriorCount, Section
 from thompson_agent.core import limits
 from thompson_agent.core.contexts import as_context
 from thompson_agent.core.refusals import suggestion
+
+if TYPE_CHECKING:
+    ModelName = str
+else:
+    ModelName = Literal[*MODELS]
 
 
 class ExperimentSettings(Section):
@@ -34,7 +40,7 @@ class ExperimentSettings(Section):
     """A trial is each `decision`, or all of a `unit`'s views of one arm within a window."""
     repeat_window: Duration = Field(default="24h")  # type: ignore[assignment]
     """How long an `event_id` or `request_id` is remembered, so that a repeat is dropped."""
-    model: Literal["bernoulli", "value", "contextual"] = "bernoulli"
+    model: ModelName = "bernoulli"
     """The reward model. `bernoulli` learns a rate of success, `value` the mean of any reward, and
     `contextual` a rate for each visitor's context."""
     features: dict[Name, dict[str, Any]] = Field(default_factory=dict)
@@ -86,6 +92,10 @@ class ExperimentSettings(Section):
     """Existing topics to read, and where their fields are."""
 
     @property
+    def traits(self) -> Traits:
+        return MODELS[self.model]
+
+    @property
     def memory(self) -> int:
         """How long a decision is remembered in all."""
         return self.window + (self.grace or self.window)
@@ -101,14 +111,14 @@ class ExperimentSettings(Section):
 
     @model_validator(mode="after")
     def _suit_the_model(self) -> Self:
-        if self.model != "contextual":
-            if self.features:
-                raise ValueError('features needs model = "contextual"')
-            return self
-        if self.true_means is not None:
-            raise ValueError("true_means gives an arm one mean; a contextual model has many")
-        if len(self.arms) > limits.CONTEXTUAL_ARMS:
-            raise ValueError(f"a contextual model has at most {limits.CONTEXTUAL_ARMS} arms")
+        traits = self.traits
+        if self.features and not traits.reads_contexts:
+            suited = (f'"{name}"' for name, each in MODELS.items() if each.reads_contexts)
+            raise ValueError(f"features needs model = {' or '.join(suited)}")
+        if self.true_means is not None and traits.is_personal:
+            raise ValueError(f"true_means gives an arm one mean; a {self.model} model has many")
+        if len(self.arms) > traits.most_arms:
+            raise ValueError(f"a {self.model} model has at most {traits.most_arms} arms")
         if unknown := [arm for arm in self.features if arm not in self.arms]:
             arm = unknown[0]
             raise ValueError(f"features names {arm!r}, which is no arm{suggestion(arm, self.arms)}")
@@ -136,7 +146,7 @@ class ExperimentSettings(Section):
         if self.in_flight > self.max_pending:
             raise ValueError("in_flight is more than max_pending")
         for arm, mean in (self.true_means or {}).items():
-            if self.model != "value" and not low <= mean <= high:
+            if not self.traits.learns_amounts and not low <= mean <= high:
                 raise ValueError(f"true_means: {arm!r} is {mean:g}, outside [{low:g}, {high:g}]")
         if self.arms and self.baseline and self.baseline not in self.arms:
             raise ValueError(

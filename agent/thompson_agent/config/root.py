@@ -49,11 +49,10 @@ class Config(Section):
         return list(dict.fromkeys([names.rewards, names.requests, *filter(None, mapped)]))
 
     @property
-    def has_contextual_model(self) -> bool:
-        """Whether any experiment is contextual, or one that an event creates would be."""
-        return any(
-            each.model == "contextual" for each in (self.defaults, *self.experiments.values())
-        )
+    def reads_contexts(self) -> bool:
+        """Whether any experiment's model does, or that of one which an event creates would."""
+        every = self.defaults, *self.experiments.values()
+        return any(each.traits.reads_contexts for each in every)
 
     def settings_for(self, experiment: str) -> ExperimentSettings:
         """An experiment that the config does not name has the defaults."""

@@ -112,8 +112,9 @@ def past_tests(path: Path, count: int, seconds: float, rate: int | None, seed: i
 
 def configured(config: Config, seconds: float, rate: int | None, seed: int) -> Scene:
     known = {name: each for name, each in config.experiments.items() if each.true_means}
-    if money := [name for name, each in known.items() if each.model == "value"]:
-        raise ConfigError(f'the visitors only click, but {money[0]!r} has model = "value"')
+    for name, each in known.items():
+        if each.traits.learns_amounts:
+            raise ConfigError(f'the visitors only click, but {name!r} has model = "{each.model}"')
     if not known:
         raise ConfigError(
             "no experiment in the config has true_means, which tell the visitors how often to "

@@ -1,18 +1,16 @@
-"""The features that an `arms` event or the config gives to the arms of a contextual experiment."""
+"""The features that an `arms` event or the config gives to arms, for a model that reads them."""
 
 from collections.abc import Collection, Mapping
 
-from thompson_agent.bandit.contextual.features import FeatureMap
-from thompson_agent.bandit.contextual.record_size import why_too_large
-from thompson_agent.bandit.contextual.vocabulary import why_too_many
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.engine.catalogue import Catalogue
+from thompson_agent.models import model_class
+from thompson_agent.models.protocol import RewardModel
 
 Features = Mapping[str, Context]
 """By arm."""
-_NO_FEATURES = FeatureMap()
 
 
 def checked_features(
@@ -20,13 +18,13 @@ def checked_features(
     catalogue: Catalogue,
     add: Collection[str],
     given: Features | str | None,
-    visitors: FeatureMap = _NO_FEATURES,
+    model: RewardModel | None = None,
 ) -> Features:
-    """The features to apply with these new arms, to a model of this map. Raises `Refusal`.
+    """The features to apply with these new arms, to this model or a new one. Raises `Refusal`.
 
-    `given` is as in an `EventBatch`. Other models ignore it, whatever it holds.
+    `given` is as in an `EventBatch`. A model that reads no features ignores it, whatever it holds.
     """
-    if settings.model != "contextual":
+    if not settings.traits.reads_contexts:
         return {}
     if isinstance(given, str):
         raise Refusal(Reason.INVALID, given)
@@ -35,11 +33,8 @@ def checked_features(
     for name in (given := given or {}):
         if name not in after:
             raise Refusal(Reason.UNKNOWN_ARM, f"in features, {catalogue.why_unknown(name)}")
-    if why := why_too_many(list((after | dict(given)).values()), visitors.width):
-        raise Refusal(Reason.LIMIT, why)
-    # Arms that it has already are never refused, so stored state always opens.
-    if len(after) > len(catalogue.slots) and (why := why_too_large(after, visitors.features)):
-        raise Refusal(Reason.LIMIT, f"{len(after)} arms, retired ones included, {why}")
+    model = model or model_class(settings)(settings, {})
+    model.check_arms(after | dict(given), catalogue.slots)
     return given
 
 

@@ -19,7 +19,6 @@ from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.allocations import Allocations
 from thompson_agent.engine.decide.beliefs import Beliefs
 from thompson_agent.engine.decide.cache import PolicyCache, RefreshBudget
-from thompson_agent.engine.decide.contextual import ContextualPolicy
 from thompson_agent.engine.decide.decider import Decider
 from thompson_agent.engine.decide.regret import Regret
 from thompson_agent.engine.join.joiner import Joined, Joiner
@@ -233,7 +232,14 @@ class Experiment:
         self.regret = regret = Regret(head.get("regret", ()))
         marks = head.get("decider", {})
         self.decider = Decider(
-            name, cells, marks, joiner=joiner, policies=policies, regret=regret, seen=seen
+            name,
+            cells,
+            marks,
+            joiner=joiner,
+            model=model,
+            policies=policies,
+            regret=regret,
+            seen=seen,
         )
         version = head.get("allocation", 0)
         self.allocations = Allocations(name, catalogue, joiner.parts.segments, policies, version)
@@ -258,13 +264,10 @@ class Experiment:
         for segment, which in groups(run.segments[joined.shown] * by_segment):
             at = joined.shown[which]
             policy, arms = self.policies.recent(segment, now), joined.arms[at]
-            if isinstance(policy, ContextualPolicy):
-                self.regret.add(policy.regret_of_impressions(run.events.take(at), arms), 0.0)
-            else:
-                self.regret.add(*policy.regret_of(arms))
+            shown = run.events.take(at)
+            self.regret.add(*policy.regret_of(shown, arms))
             if not run.events.has("probability"):
                 continue
-            shown = run.events.take(at)
             is_plain = (shown.probability > 0) & ~shown.restricted & ~shown.fallback
             if len(at := at[is_plain & (by_segment | ~shown.is_present("context"))]):
                 shown = run.events.take(at)
@@ -309,16 +312,15 @@ class Experiment:
         self.policies.discard()
 
     def _describe_arms(self) -> None:
-        if learner := self.beliefs.learner:
-            learner.describe_arms(self.catalogue.features(range(len(self.catalogue))))
-            learner.vocabulary.published_arms = list(self.catalogue.slots)
+        if self.settings.traits.reads_contexts:
+            catalogue = self.catalogue
+            self.model.describe_arms(catalogue.slots, catalogue.features(range(len(catalogue))))
 
     def _checked_features(
         self, settings: ExperimentSettings, add: Sequence[str], given: Features | str | None
     ) -> Features:
-        if learner := self.beliefs.learner:
-            return checked_features(settings, self.catalogue, add, given, learner.vocabulary.map)
-        return checked_features(settings, self.catalogue, add, given)
+        model = self.model if settings.model == self.settings.model else None
+        return checked_features(settings, self.catalogue, add, given, model)
 
     def _forget_arms(self, step: Step) -> bool:
         """An arm that a remembered decision still names is kept, and looked at again later."""

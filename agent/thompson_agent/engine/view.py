@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.contextual.features import Codes
-from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.events import Refused
-from thompson_agent.models.comparison import ComparisonView
+from thompson_agent.models.views import ContextView
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +30,7 @@ class SegmentView:
     """The posterior: prior, observations after decay, and unanswered decisions by their age."""
     beta: NDArray[np.float64]
     span: tuple[float, float] = (0.0, 1.0)
-    """What the Betas' 0 and 1 stand for. Under `model = "value"` it is in the reward's units."""
+    """What the Betas' 0 and 1 stand for. If the model `learns_amounts`, it is in their units."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class PeriodsView:
     successes: NDArray[np.float64]
     """By the time of their decisions. Under `wait_for_window`, only those of closed ones."""
     earned: NDArray[np.float64]
-    """The sum of the rewards under `model = "value"`, and otherwise the successes."""
+    """The sum of the rewards if the model `learns_amounts`, and otherwise the successes."""
     squares: NDArray[np.float64]
     """The sum of their squares."""
 
@@ -82,19 +80,6 @@ class RecentShare(NamedTuple):
 
     part: float = 0.0
     whole: float = 0.0
-
-
-class ContextView(NamedTuple):
-    """A contextual model as it was last fitted."""
-
-    weights: Weights
-    visitors: Codes
-    """The contexts of some recent decisions."""
-    slots: NDArray[np.intp]
-    """The place of each of the experiment's arms in the weights."""
-    comparison: ComparisonView
-    fits_record: bool
-    """Only a model that was stored before its size was limited can be too large to publish."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,10 @@
 import numpy as np
 
 from thompson_agent.bandit.arrays import Floats
-from thompson_agent.bandit.contextual.record_size import why_too_large
-from thompson_agent.engine.decide.contextual import ContextualPolicy
 from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.join.maturity import STALLED, Maturity, overdue_rewards
 from thompson_agent.engine.join.period_table import EARNED, PULLS, SQUARES, SUCCESSES, WAITING
-from thompson_agent.engine.view import ContextView, ExperimentView, PeriodsView, SegmentView
-from thompson_agent.models.contextual import ContextualModel
+from thompson_agent.engine.view import ExperimentView, PeriodsView, SegmentView
 
 
 def view_of(experiment: Experiment) -> ExperimentView:
@@ -23,10 +20,6 @@ def view_of(experiment: Experiment) -> ExperimentView:
     pause = parts.deliveries.unusual_pause(watermark)
     if pause and overdue_rewards(parts, maturity.table, watermark) < STALLED:
         pause = None
-    context, model = None, experiment.model
-    if isinstance(policy, ContextualPolicy) and isinstance(model, ContextualModel):
-        fits = why_too_large(catalogue.slots, policy.believed.features.features) is None
-        context = ContextView(policy.believed, policy.visitors, known, model.comparison(), fits)
     return ExperimentView(
         name=experiment.name,
         settings=settings,
@@ -56,7 +49,7 @@ def view_of(experiment: Experiment) -> ExperimentView:
         recent_refused=experiment.troubles.refused,
         recent_fallbacks=experiment.troubles.fallbacks,
         refusals=experiment.troubles.refusals,
-        context=context,
+        context=policy.context_view(),
     )
 
 
@@ -65,7 +58,7 @@ def _periods(experiment: Experiment, maturity: Maturity, positions: Floats) -> P
     places = np.zeros(len(experiment.catalogue), np.intp)
     places[known] = np.arange(len(known))
     earned = squares = maturity.successes
-    if experiment.settings.model == "value":
+    if experiment.settings.traits.learns_amounts:
         earned, squares = table.counts[EARNED], table.counts[SQUARES]
         if experiment.settings.wait_for_window:
             closed = (maturity.successes + 1e-9) / (table.counts[SUCCESSES] + 1e-9)

@@ -1,17 +1,11 @@
-"""Reward models. Each is one module that meets `protocol.RewardModel`, and one entry here."""
+"""Reward models. Each is one module here, and one entry in `config.models.MODELS`."""
+
+from importlib import import_module
 
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.models.bernoulli import BernoulliModel
-from thompson_agent.models.contextual import ContextualModel
 from thompson_agent.models.protocol import RewardModel
-from thompson_agent.models.value import ValueModel
-
-MODELS: dict[str, type[RewardModel]] = {
-    "bernoulli": BernoulliModel,
-    "value": ValueModel,
-    "contextual": ContextualModel,
-}
 
 
 def model_class(settings: ExperimentSettings) -> type[RewardModel]:
-    return MODELS[settings.model]
+    found: type[RewardModel] = import_module(f"{__name__}.{settings.model}").MODEL
+    return found

@@ -4,24 +4,18 @@ A reward is rescaled from `reward_range` to r in [0, 1], and is a success with p
 S successes and F failures, an arm's posterior is Beta(α + S, β + F).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.arm_table import ArmTable
 from thompson_agent.core.events import Prior
-from thompson_agent.models.protocol import ArmSummary, ContextLearner, Exposure, Observations
-from thompson_agent.snapshots.cells import Journal
-
-_SUMS = {"successes": "weighted_successes", "failures": "weighted_failures"}
-"""Each sum is also kept without its weights, for when the half-life is taken away."""
+from thompson_agent.models.arm_sums import ArmSumsModel
+from thompson_agent.models.protocol import ArmSummary, Exposure, Observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +35,11 @@ class BernoulliPosterior:
         return ArmSummary(self.alpha[arms], self.beta[arms])
 
 
-class BernoulliModel:
-    columns: Mapping[str, DTypeLike] = {}
-    contexts: ContextLearner | None = None
-
-    def __init__(self, settings: ExperimentSettings, cells: Mapping[str, bytes]) -> None:
-        self._sums = ArmTable([*_SUMS, *_SUMS.values()], cells.get("model", b""))
-        self.configure(settings)
+class BernoulliModel(ArmSumsModel):
+    _CELL, _SUMS = "model", ("successes", "failures")
 
     def configure(self, settings: ExperimentSettings) -> None:
-        self._settings = settings
+        super().configure(settings)
         self._silence = float(self.scaled(np.zeros(1))[0])
         """The chance that a decision with no reward is a success."""
 
@@ -99,24 +88,9 @@ class BernoulliModel:
     def fit_prior(self, exposure: Exposure) -> Prior | None:
         return fit_prior(*self._counts(0, exposure))
 
-    def grow(self, segments: int, arms: int) -> None:
-        self._sums.grow(segments, arms)
-
-    def rescale(self, factor: float | None) -> None:
-        sums = self._sums
-        for plain, weighted in _SUMS.items():
-            sums.replace(weighted, sums[plain] if factor is None else sums[weighted] * factor)
-
-    def clear_arms(self, arms: list[int]) -> None:
-        self._sums.clear_arms(arms)
-
-    def save(self, journal: Journal) -> None:
-        journal.append("model", self._sums.pack(journal.whole))
-
     def _counts(self, segment: int, exposure: Exposure) -> Floats:
         """[successes or failures, arm], as far as they count now."""
-        counts = np.array([self._sums.of(name, segment) for name in _SUMS.values()])
-        counts *= exposure.scale
+        counts = self._decayed(segment, exposure)
         if exposure.silent is not None:
             counts[0] += exposure.silent[segment] * self._silence
             counts[1] += exposure.silent[segment] * (1 - self._silence)
@@ -136,3 +110,6 @@ class BernoulliModel:
         most_trials = self._settings.segment_strength * totals.sum() / totals.min()
         borrowed: Floats = rest * np.minimum(1, most_trials / (rest.sum(axis=0) + 1e-9))
         return borrowed
+
+
+MODEL = BernoulliModel

@@ -1,30 +1,34 @@
 """The seam between the engine and a reward model.
 
 The joiner says what happened, as `Observations`, and how much each pull counts, as an `Exposure`.
-A model says what that implies, as a `JointPosterior`. Arms are slots and segments are numbers.
-Where one segment is asked for, 0 stands for the whole experiment.
+A model says what that implies, as a `JointPosterior`, and builds the `Policy` that draws the arms.
+Its traits are in `config.models`. Arms are slots and segments are numbers. Where one segment is
+asked for, 0 stands for the whole experiment.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.bandit.contextual.features import Codes
+from thompson_agent.bandit.policy import Rules
 from thompson_agent.bandit.posteriors import IndependentPosteriors
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.events import Prior
+from thompson_agent.core.refusals import Refusal
+from thompson_agent.models.policy import Policy
 from thompson_agent.snapshots.cells import Journal
 
 LARGEST_REWARD = 1e60
 """A reward counts as at most this far from 0, so that sums of squares stay finite."""
 
 NEEDS_DECISION = "a contextual experiment learns from decisions: give a decision_id or a unit"
-"""Why a model with `contexts` takes no totals, and no reward that names only an arm."""
+"""Why a model that `needs_decisions` takes no totals, and no reward that names only an arm."""
 
 
 class Observations(NamedTuple):
@@ -85,7 +89,7 @@ class ArmSummary(NamedTuple):
     high: float = 1.0
 
 
-class Draws(NamedTuple):
+class Pulls(NamedTuple):
     """How some new pulls were drawn. The first four fields have an entry for each pull."""
 
     arms: Indices
@@ -95,34 +99,44 @@ class Draws(NamedTuple):
     arm_counts: Indices
     """How many arms each was drawn among, or 0 where that is not known."""
     active: Indices
-    baseline: int | None
-    """None if the experiment has none, or if it is not active."""
+    """The slots of the arms that are active."""
 
-
-class ContextLearner(Protocol):
-    """What the joiner also uses of a model that reads contexts."""
-
-    def admit(self, contexts: Sequence[Context], arms: int) -> list[tuple[int, str]]:
-        """The index of each context that would be past a limit, with the reason."""
-
-    def encode(self, contexts: Sequence[Context]) -> Codes: ...
-
-    def keep(self, codes: Codes, draws: Draws) -> dict[str, Array]:
-        """The model's `columns` for new decisions with these contexts."""
-
-    def presume(self, observations: Observations) -> None:
-        """Takes open decisions that will probably stay silent. Each is retracted in the end."""
+    @classmethod
+    def of_impressions(
+        cls, events: EventBatch, arms: Indices, active: Indices, settings: ExperimentSettings
+    ) -> Self:
+        # A unit that keeps its arm is one draw however often it comes, so it must be the trial.
+        is_sticky = events.restricted & events.is_present("unit")
+        is_fair = ~events.fallback & (~is_sticky | (settings.trial == "unit"))
+        is_given = events.restricted | (events.arm_count > 0)
+        arm_counts = np.where(is_given, events.arm_count, len(active))
+        return cls(arms, events.position, events.probability * is_fair, arm_counts, active)
 
 
 class ObservationSink(Protocol):
-    """The part of a model that the joiner uses."""
+    """The part of a model that the joiner uses. The methods with a body suit most models."""
 
-    @property
-    def columns(self) -> Mapping[str, DTypeLike]:
-        """What to keep with each decision, and to hand back when it is observed."""
+    columns: Mapping[str, DTypeLike] = {}
+    """What to keep with each decision, and to hand back when it is observed."""
 
-    @property
-    def contexts(self) -> ContextLearner | None: ...
+    def admit(self, events: EventBatch) -> list[tuple[int, Refusal]]:
+        """Makes room for the contexts of impressions and requests, if it `reads_contexts`.
+
+        Returns the index of each event whose context it cannot take, with the reason.
+        """
+        return []
+
+    def encode(self, events: EventBatch) -> Array:
+        """A row of codes for each admitted event: what the policy and `keep` need of it."""
+        return np.zeros((len(events), 0))
+
+    def keep(self, codes: Array, pulls: Pulls) -> dict[str, Array]:
+        """The `columns` for new pulls, given the codes of each one's request or impression."""
+        return {}
+
+    def presume(self, observations: Observations) -> None:
+        """Counts open decisions as 0 for now, if it `needs_decisions`. Each is retracted later."""
+        return None
 
     @staticmethod
     def check_rewards(
@@ -132,6 +146,7 @@ class ObservationSink(Protocol):
 
         `joined` tells the rewards that belong to a decision, where several may be combined.
         """
+        return []
 
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         """Which rewards count as successes. Each comes with a coin that is uniform on [0, 1)."""
@@ -169,6 +184,31 @@ class RewardModel(ObservationSink, Protocol):
 
     def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> JointPosterior:
         """`priors` is [arm, 2]: each arm's Beta prior."""
+
+    def policy(
+        self,
+        posterior: Callable[[], JointPosterior],
+        active: Indices,
+        rules: Rules,
+        true_means: Floats | None,
+    ) -> Policy:
+        """How to draw among the active arms now. `posterior` computes that of the segment.
+
+        `true_means` has a `scaled` mean for each slot, or NaN where it is not known.
+        """
+
+    @property
+    def effort(self) -> int:
+        """About the microseconds that `policy` spends on fitting."""
+        return 0
+
+    def check_arms(self, features: Mapping[str, Context], known: Collection[str]) -> None:
+        """Raises `Refusal` if it `reads_contexts`, and cannot go from the `known` arms to these."""
+        return None
+
+    def describe_arms(self, slots: Mapping[str, int], features: Sequence[Context]) -> None:
+        """Takes each arm's slot and each slot's features after a change, if it `reads_contexts`."""
+        return None
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:
         """A prior for a new arm, from its siblings. None if they say too little."""

@@ -6,28 +6,21 @@ stretched over a range that all the arms share. A shared range changes no compar
 draws from Betas, the client included, draws from these too.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.sizes import POWERS, Orders, mean_sizes
 from thompson_agent.bandit.tables import Tabulation
-from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.arm_table import ArmTable
 from thompson_agent.core.events import Prior
+from thompson_agent.models.arm_sums import ArmSumsModel
 from thompson_agent.models.protocol import LARGEST_REWARD, ArmSummary, Exposure, Observations
-from thompson_agent.snapshots.cells import Journal
 
-_SUMS = ["trials", *(f"{side}_{name}" for side in ("gain", "loss") for name in Orders._fields)]
-_WEIGHTED = [f"weighted_{name}" for name in _SUMS]
-"""Each sum is also kept without its weights, for when the half-life is taken away."""
 _GAINS, _LOSSES = slice(1, 6), slice(6, 11)
 _HEADROOM = 100.0
 """The range reaches this many times past the means. So far below 1, a Beta is a Gamma."""
@@ -72,24 +65,11 @@ class ValuePosterior:
         return {"family": "beta", "alpha": alpha, "beta": beta}
 
 
-class ValueModel:
+class ValueModel(ArmSumsModel):
     """A success is a reward above 0, and the Beta priors are on the rate of such successes."""
 
-    columns: Mapping[str, DTypeLike] = {}
-    contexts = None
-
-    def __init__(self, settings: ExperimentSettings, cells: Mapping[str, bytes]) -> None:
-        self._sums = ArmTable([*_SUMS, *_WEIGHTED], cells.get("model-value", b""))
-        self.configure(settings)
-
-    def configure(self, settings: ExperimentSettings) -> None:
-        self._settings = settings
-
-    @staticmethod
-    def check_rewards(
-        settings: ExperimentSettings, rewards: Floats, joined: Flags
-    ) -> list[tuple[int, str]]:
-        return []
+    _CELL = "model-value"
+    _SUMS = ("trials", *(f"{side}_{name}" for side in ("gain", "loss") for name in Orders._fields))
 
     def scaled(self, rewards: Floats) -> Floats:
         return np.clip(rewards, -LARGEST_REWARD, LARGEST_REWARD)
@@ -105,7 +85,8 @@ class ValueModel:
         for side, signed in ((_GAINS, rewards), (_LOSSES, -rewards)):
             if len(at := (signed > 0).nonzero()[0]):
                 terms = counts[at] * np.cbrt(signed[at]) ** POWERS
-                names, amounts = _SUMS[side] + _WEIGHTED[side], [*terms, *terms * weights[at]]
+                names = [*self._SUMS[side], *self._weighted[side]]
+                amounts = [*terms, *terms * weights[at]]
                 self._sums.add(segments[at], arms[at], **dict(zip(names, amounts, strict=True)))
 
     def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> ValuePosterior:
@@ -119,24 +100,9 @@ class ValueModel:
         trials, successes = self._counted(0, exposure)[:2]
         return fit_prior(successes, np.maximum(trials - successes, 0))
 
-    def grow(self, segments: int, arms: int) -> None:
-        self._sums.grow(segments, arms)
-
-    def rescale(self, factor: float | None) -> None:
-        sums = self._sums
-        for plain, weighted in zip(_SUMS, _WEIGHTED, strict=True):
-            sums.replace(weighted, sums[plain] if factor is None else sums[weighted] * factor)
-
-    def clear_arms(self, arms: list[int]) -> None:
-        self._sums.clear_arms(arms)
-
-    def save(self, journal: Journal) -> None:
-        journal.append("model-value", self._sums.pack(journal.whole))
-
     def _counted(self, segment: int, exposure: Exposure) -> Floats:
         """[sum, arm], as far as each counts now."""
-        sums = np.array([self._sums.of(name, segment) for name in _WEIGHTED])
-        sums *= exposure.scale
+        sums = self._decayed(segment, exposure)
         if exposure.silent is not None:
             sums[0] += exposure.silent[segment]
         # A sale can bring more orders, and it can change their size. Each has its own factor.
@@ -189,3 +155,6 @@ def _as_betas(mean: Floats, variance: Floats, is_signed: bool) -> ArmSummary:
     place = np.maximum((mean - low) / width, 1 / _HEAVIEST)
     weight = np.minimum((mean - low) ** 2 * (1 - place) / (variance + 1e-300) / place, _HEAVIEST)
     return ArmSummary(weight * place, weight * (1 - place), low, low + width)
+
+
+MODEL = ValueModel

@@ -112,7 +112,7 @@ def _figures(view: ExperimentView, part: SegmentView) -> tuple[Summary, Json]:
         "warnings": sentences.warnings(summary),
         "scale": wording.scale(view),
         "asides": wording.asides(view),
-        "is_money": view.settings.model == "value",
+        "is_money": view.settings.traits.learns_amounts,
         "pulls": summary.pulls,
         "pending": part.pending,
         "gain": sentences.gain(verdict),

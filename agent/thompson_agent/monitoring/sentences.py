@@ -87,7 +87,7 @@ def outlook(verdict: Verdict) -> str | None:
         return (
             "The best arms are so close that proof would take over a year, even at an even split."
         )
-    unit = "" if view.settings.model == "value" else " successes"
+    unit = "" if view.settings.traits.learns_amounts else " successes"
     lead = "" if floor else f"{starved} "
     return (
         f"{lead}If today's means hold, min_probability = {found.min_probability:g} "

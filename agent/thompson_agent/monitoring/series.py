@@ -100,7 +100,7 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
         lines[metric] = arms.summed(metric, values)
     metric = Metric.POSTERIOR_MEAN
     weights = whole.alpha + whole.beta
-    if view.settings.model == "value":  # There, the Betas' counts are no numbers of trials.
+    if view.settings.traits.learns_amounts:  # There, the Betas' counts are no numbers of trials.
         weights = summary.trials + 1
     lines[metric] = arms.ratio(metric, summary.mean * weights, weights)
     faults = faults_of(view)
@@ -162,7 +162,7 @@ def _segments(view: ExperimentView, experiment: str, settings: HttpSettings) -> 
     pulls, successes, trials = np.array(
         [(part.pulls, part.counts.successes.sum(), part.trials.sum()) for part in parts], np.float64
     ).T
-    if view.settings.model == "value" and view.periods:
+    if view.settings.traits.learns_amounts and view.periods:
         successes = sums_by(view.periods.segment, view.periods.earned, len(view.segments))[1:]
     names = tuple(str(part.counts.segment) for part in parts)
     segments = _Capped(experiment, "segment", names, settings.max_segment_series, trials, pulls)

@@ -42,7 +42,7 @@ def amount(value: float, digits: int = 3, sign: str = "") -> str:
 
 def means(view: ExperimentView, *values: float) -> str:
     """One mean reward, or the two ends of an interval."""
-    if view.settings.model != "value":
+    if not view.settings.traits.learns_amounts:
         return "–".join(percent(value)[:-1] for value in values) + "%"
     # The ends of a narrow interval need more digits to differ.
     closeness = abs(values[0]) / (abs(values[-1] - values[0]) or np.inf)
@@ -109,7 +109,7 @@ def asides(view: ExperimentView) -> str:
 def scale(view: ExperimentView) -> str | None:
     low, high = view.settings.reward_range
     notes = []
-    if view.settings.model == "value":
+    if view.settings.traits.learns_amounts:
         notes.append("Means are in the reward's own units, and a success is a reward above 0.")
     elif (low, high) != (0, 1):
         notes.append(f"Means are shares of the reward range: 0% is {low:g} and 100% is {high:g}.")

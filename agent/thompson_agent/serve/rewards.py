@@ -89,7 +89,7 @@ def _faults(settings: ExperimentSettings, events: EventBatch) -> Iterator[tuple[
     """The position of each event that the experiment's model would refuse, and the reason."""
     is_reward = events.kind == Kind.REWARD
     joined = is_reward & (events.is_present("decision_id") | events.is_present("unit"))
-    if settings.model == "contextual":
+    if settings.traits.needs_decisions:
         yield from ((at, NEEDS_DECISION) for at in (~joined).nonzero()[0].tolist())
     for at, why in model_class(settings).check_rewards(settings, events.reward, joined):
         if is_reward[at]:

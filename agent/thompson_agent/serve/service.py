@@ -35,7 +35,7 @@ class Service:
         return "the allocations have not been read" + (f": {fault}" if fault else "")
 
     def reads_context(self, experiment: str) -> bool:
-        return self._config.settings_for(experiment).model == "contextual"
+        return self._config.settings_for(experiment).traits.reads_contexts
 
     def choose(self, experiment: str, body: Body) -> Body:
         """A decision or a slate, whose impressions are queued. Raises `Refusal` or `Rejection`."""

@@ -10,9 +10,10 @@ from thompson_agent.core import limits
 from thompson_agent.core.events import AllocationEvent
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.audit import AllocationAudit
-from thompson_agent.engine.decide.cache import AnyPolicy, PolicyCache
+from thompson_agent.engine.decide.cache import PolicyCache
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.segments import Segments
+from thompson_agent.models.policy import Policy
 
 _NOTICEABLE = 1e-6
 """The least change in a probability that is published."""
@@ -86,14 +87,15 @@ class Allocations:
             self._published.pop(segment, None)
             self._checked.pop(segment, None)
 
-    def _offer(self, segment: int, policy: AnyPolicy, now: int, outputs: Outputs) -> None:
+    def _offer(self, segment: int, policy: Policy, now: int, outputs: Outputs) -> None:
         """Publishes the policy, unless it is much the same as the last."""
         names, shares, rules = self._catalogue.names, policy.shares, policy.rules
         posteriors = policy.parameters() | {"arms": names[policy.active].tolist()}
         arrays = [each for each in posteriors.values() if isinstance(each, np.ndarray)]
         numbers = np.concatenate([np.zeros(0), *arrays])
         others = [each for each in posteriors.values() if not isinstance(each, np.ndarray)]
-        terms = others, rules.floor, rules.paused_on
+        paused_on = None if rules.paused_on is None else names[policy.active[rules.paused_on]]
+        terms = others, rules.floor, paused_on
         published = _Published(terms, shares.probabilities, numbers, now)
         if (last := self._published.get(segment)) and _is_much_the_same(last, published):
             return
@@ -105,7 +107,7 @@ class Allocations:
             by_slot = np.bincount(slots, shares.probabilities, len(names)).astype(np.float64)
             self.audit.note_allocation(segment, by_slot, now)
             allocation["min_probability"] = rules.floor
-            allocation["paused_on"] = None if rules.paused_on is None else names[rules.paused_on]
+            allocation["paused_on"] = paused_on
             allocation["posteriors"] = {key: _plain(value) for key, value in posteriors.items()}
             is_large = len(policy.active) > _SURELY_FITS or not arrays
             if is_large and len(orjson.dumps(allocation)) > limits.RECORD_BYTES:

@@ -3,10 +3,7 @@
 from typing import NamedTuple
 
 from thompson_agent.engine.decide.beliefs import Beliefs
-from thompson_agent.engine.decide.contextual import ContextualPolicy
-from thompson_agent.engine.decide.policy import Policy
-
-AnyPolicy = Policy | ContextualPolicy
+from thompson_agent.models.policy import Policy
 
 _SHARE = 0.1
 _PERIOD = 1000
@@ -39,7 +36,7 @@ class RefreshBudget:
 
 
 class _Computed(NamedTuple):
-    policy: AnyPolicy
+    policy: Policy
     version: int
     time: int
 
@@ -59,7 +56,7 @@ class PolicyCache:
     @property
     def by_segment(self) -> bool:
         """Whether each segment has a policy. If not, ask only for that of segment 0."""
-        return self._beliefs.learner is None
+        return self._beliefs.by_segment
 
     def discard(self) -> None:
         """Call it after a change to the arms or the rules, which no policy may lag behind."""
@@ -69,7 +66,7 @@ class PolicyCache:
         computed = self._computed.get(segment)
         return computed is not None and computed.version == self.version
 
-    def current(self, segment: int, now: int) -> AnyPolicy:
+    def current(self, segment: int, now: int) -> Policy:
         """The cached policy. It is recomputed if the budget allows, or the evidence has grown."""
         version, computed, budget = self.version, self._computed.get(segment), self._budget
         if computed is not None:
@@ -83,13 +80,13 @@ class PolicyCache:
         self._computed[segment] = _Computed(policy, version, now)
         return policy
 
-    def recent(self, segment: int, now: int) -> AnyPolicy:
+    def recent(self, segment: int, now: int) -> Policy:
         """A policy that is good enough to find the regret of a pull that was made elsewhere."""
         computed = self._computed.get(segment)
         if computed is not None and self.version <= 1.05 * computed.version:
             return computed.policy
         return self.current(segment, now)
 
-    def last(self, segment: int, now: int) -> AnyPolicy:
+    def last(self, segment: int, now: int) -> Policy:
         computed = self._computed.get(segment)
         return computed.policy if computed else self.current(segment, now)

@@ -1,6 +1,7 @@
 """Making decisions: for requests in their order, and for the loop of `on_reward`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from thompson_agent.engine.decide.eligibility import (
     why_none,
 )
 from thompson_agent.engine.decide.regret import Regret
-from thompson_agent.engine.join.contexts import contexts_of, draws_of
 from thompson_agent.engine.join.joiner import Joiner
 from thompson_agent.engine.queue import EventQueue
 from thompson_agent.engine.repeats import SeenIds, ids_of
 from thompson_agent.engine.run import Fate, Run, Step
+from thompson_agent.models.protocol import RewardModel
 from thompson_agent.snapshots.cells import Journal
 
 _SPECIAL_COST = 4
@@ -37,12 +38,13 @@ class Decider:
         marks: Mapping[str, Any],
         *,
         joiner: Joiner,
+        model: RewardModel,
         policies: PolicyCache,
         regret: Regret,
         seen: SeenIds,
     ) -> None:
         self._name, self._joiner, self._policies = name, joiner, policies
-        self._regret, self._seen = regret, seen
+        self._model, self._regret, self._seen = model, regret, seen
         self.queue = EventQueue("queue", cells)
         self._answered: int = marks.get("answered", 0)
         """How much of its `count` the first request in the queue has had."""
@@ -213,14 +215,9 @@ class Decider:
 
     def _make(self, requests: EventBatch, segments: Indices, counts: Indices, step: Step) -> None:
         parts = self._joiner.parts
-        drawing = Drawing(parts.catalogue, self._policies, parts.rng, step.now)
-        if (learner := parts.model.contexts) is None:
-            drawn, kept = drawing.draw(requests, segments, counts), {}
-        else:
-            codes = learner.encode(contexts_of(requests))
-            drawn, arm_counts = drawing.draw_by_context(requests, codes, counts)
-            how = drawn.positions, drawn.probabilities, arm_counts[drawn.requests]
-            kept = learner.keep(codes[drawn.requests], draws_of(parts, drawn.arms, *how))
+        policy_of = partial(self._policies.current, now=step.now)
+        drawing = Drawing(parts.catalogue, self._model, policy_of, parts.rng)
+        drawn, kept = drawing.draw(requests, segments * self._policies.by_segment, counts)
         self._regret.add(drawn.expected_regret, drawn.true_regret)
         units = requests.unit[drawn.requests] if requests.has("unit") else None
         kept |= {

@@ -10,16 +10,16 @@ from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.refusals import suggestion
 from thompson_agent.engine.catalogue import Catalogue
 
-_MOST_CELLS = 1 << 20
+_MOST_FLAGS = 1 << 20
 
 
 def is_restricted(requests: EventBatch) -> Flags:
     return requests.is_present("eligible") | requests.is_present("exclude")
 
 
-def in_blocks(at: Indices, catalogue: Catalogue) -> Iterator[Indices]:
-    """Cuts these requests into blocks for which `allowed_arms` takes little memory."""
-    size = max(_MOST_CELLS // max(len(catalogue), 1), 1)
+def in_blocks(at: Indices, catalogue: Catalogue, size: int = 0) -> Iterator[Indices]:
+    """Cuts these requests into blocks: by default, such that `allowed_arms` takes little memory."""
+    size = size or max(_MOST_FLAGS // max(len(catalogue), 1), 1)
     for start in range(0, len(at), size):
         yield at[start : start + size]
 

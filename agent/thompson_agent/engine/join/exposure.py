@@ -109,7 +109,7 @@ def _weigh(parts: Parts, watermark: int) -> CurrentWeights:
             positions = positions if given else factors.positions
             share = compared_share(cells, factors, shape[1])
             exposure = exposure._replace(share=np.broadcast_to(share, shape))
-        if period[-1] and settings.model == "value":
+        if period[-1] and settings.traits.learns_amounts:
             exposure = exposure._replace(size=_sizes(table, period, successes, shape))
     if (weights != 1).any():
         plain, weighted = _by_arm(table, trials, shape), _by_arm(table, trials * weights, shape)

@@ -8,11 +8,11 @@ from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.id_index import Digests, digests_of, first_copies
-from thompson_agent.engine.join.contexts import kept_columns
 from thompson_agent.engine.join.parts import Parts
 from thompson_agent.engine.join.rules import why_mismatch
 from thompson_agent.engine.join.store import ANSWERED, OVERDUE, PLACEHOLDER, STAMPED
 from thompson_agent.engine.run import Fate, Run, Times
+from thompson_agent.models.protocol import Pulls
 
 _NAMELESS_SEED = 1
 
@@ -107,6 +107,10 @@ def _add_rows(
     states = STAMPED * (events.timestamp != UNSTAMPED)
     if parts.implicit:
         states |= OVERDUE * (stamps < arrivals - parts.settings.window)
+    kept = {}
+    if parts.model.columns:
+        pulls = Pulls.of_impressions(events, arms[at], parts.catalogue.active, parts.settings)
+        kept = parts.model.keep(parts.model.encode(events), pulls)
     rows = store.record(
         digests if len(at) == len(among) else digests[among.searchsorted(at)],
         arrivals,
@@ -115,7 +119,7 @@ def _add_rows(
         segment=segments,
         state=states,
         position=events.position,
-        **kept_columns(parts, events, arms[at]),
+        **kept,
     )
     if len(with_unit := events.present("unit")):
         store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))

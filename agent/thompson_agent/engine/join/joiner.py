@@ -20,7 +20,6 @@ from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
 from thompson_agent.engine.catalogue import NO_ARM, UNKNOWN_ARM, Catalogue
 from thompson_agent.engine.id_index import digests_of
-from thompson_agent.engine.join.contexts import admit_contexts
 from thompson_agent.engine.join.delays import Delays
 from thompson_agent.engine.join.deliveries import Deliveries
 from thompson_agent.engine.join.exposure import PullWeights
@@ -215,8 +214,8 @@ class Joiner:
 
     def _join(self, run: Run, step: Step, last_chance: bool) -> Joined:
         parts, events = self.parts, run.events
-        if parts.model.contexts is not None:
-            admit_contexts(parts.model.contexts, run, len(parts.catalogue))
+        if parts.settings.traits.reads_contexts:
+            self._admit_contexts(run)
         if run.kinds[Kind.REQUEST] == len(events):
             return Joined(run, *[np.zeros(0, np.intp)] * 3)
         by_id, by_unit = events.is_present("decision_id"), events.is_present("unit")
@@ -268,6 +267,12 @@ class Joiner:
         if any(store.has_had_units for store in self.parts.stores):
             return True
         return self.parts.implicit and not any(store.end for store in self.parts.stores)
+
+    def _admit_contexts(self, run: Run) -> None:
+        """Refuses the impressions and requests whose context the model cannot take."""
+        at = np.sort(np.concatenate([run.open(Kind.IMPRESSION), run.open(Kind.REQUEST)]))
+        for which, refusal in self.parts.model.admit(run.events.take(at)):
+            run.refuse_one(int(at[which]), refusal.reason, refusal.message)
 
     def _check(self, run: Run, joins: Array) -> Indices:
         """Refuses the rewards that the model cannot take, and unknown arms. Returns the slots."""

@@ -65,7 +65,7 @@ class Outcomes:
         self._shape = 1, 0
         self._late: list[Observations] = []
         """The retractions of silence for this run's rewards, until `finish_run`."""
-        self._implicit = self._sums_rewards = False
+        self._implicit = self._sums_rewards = self._presumes = False
         self._coin_seed = np.uint64(0)
 
     @property
@@ -81,7 +81,8 @@ class Outcomes:
             if settings.half_life is None:  # All that had faded returns.
                 self._rescale(None)
         self._implicit = settings.feedback == "implicit"
-        self._sums_rewards = settings.model == "value"
+        self._sums_rewards = settings.traits.learns_amounts
+        self._presumes = settings.traits.needs_decisions
         self._coin_seed = np.uint64(xxh3_64_intdigest(self._name.encode(), settings.seed or 0))
         withheld, self._withholds = self._withholds, self._implicit and settings.wait_for_window
         self.claims.forget_waiting()
@@ -242,9 +243,9 @@ class Outcomes:
         self._tell_presumed(store, rows, -1.0)
 
     def _tell_presumed(self, store: DecisionStore, rows: Indices, sign: float) -> None:
-        if (learner := self._model.contexts) is not None:
+        if self._presumes:
             rows = rows[store.get("state", rows) & PRESUMED > 0]
-            learner.presume(self._observations(store, rows, sign))
+            self._model.presume(self._observations(store, rows, sign))
 
     def _wait(self, store: DecisionStore, place: Place, sign: float, order: Indices | None) -> None:
         if len(place.arms):

@@ -19,7 +19,7 @@ PULLS, TRIALS, SUCCESSES, SILENT = range(4)
 WAITING, OPEN_TRIALS, OPEN_SUCCESSES = range(4, 7)
 """The counts of open decisions: those with no reward, those with one, and their successes."""
 EARNED, SQUARES, ROOTS = range(7, 10)
-"""Under `model = "value"`: sums of the rewards, their squares, and the successes' cube roots."""
+"""Under `learns_amounts`: sums of the rewards, their squares and the successes' cube roots."""
 STORED, COUNTS = 4, 10
 
 FIRST, LAST, KEY, HEAD = range(4)

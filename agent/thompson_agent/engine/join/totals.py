@@ -15,7 +15,7 @@ from thompson_agent.models.protocol import NEEDS_DECISION, Observations
 
 def count_by_arm(parts: Parts, run: Run, at: Indices, arms: Indices) -> None:
     """Ends each of these events. `arms` has the slot of every event of the run."""
-    if parts.model.contexts is not None:
+    if parts.settings.traits.needs_decisions:
         run.refuse(at, Reason.INVALID, lambda _: NEEDS_DECISION)
         return
     if run.kinds[Kind.TOTALS]:

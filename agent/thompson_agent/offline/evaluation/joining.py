@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.batch import UNSTAMPED, EventBatch
+from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import numbered
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
@@ -19,7 +20,7 @@ from thompson_agent.engine.join.store import NO_PULL
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.repeats import SeenIds
 from thompson_agent.engine.run import Step
-from thompson_agent.models.protocol import Observations
+from thompson_agent.models.protocol import Observations, ObservationSink, Pulls
 
 _UNBOUNDED = 2**40
 _WHOLE_LOG = {
@@ -27,6 +28,7 @@ _WHOLE_LOG = {
     "max_held": _UNBOUNDED,
     "wait_for_window": False,
     "half_life": None,
+    "model": ExperimentSettings().model,  # The recorder has the default traits.
 }
 _SLOTS = 60_000
 """The joiner only compares arms. In a log with more arms than this, some share a slot."""
@@ -56,23 +58,22 @@ class DecisionOutcomes(NamedTuple):
     rewards: Floats
 
 
-class _Recorder:
-    """An `ObservationSink` that learns nothing, and keeps each decision's outcome.
+class _Recorder(ObservationSink):
+    """It takes a model's place, learns nothing, and keeps each decision's outcome.
 
     A decision's `offset` is its number in the log, from 1. Entry 0 takes what joins none of them.
     """
 
     columns: Mapping[str, DTypeLike] = {"offset": np.int64}
-    contexts = None
 
     def __init__(self, decisions: int) -> None:
         self.trials, self.rewards = np.zeros(decisions + 1), np.zeros(decisions + 1)
 
-    @staticmethod
-    def check_rewards(
-        settings: ExperimentSettings, rewards: Floats, joined: Flags
-    ) -> list[tuple[int, str]]:
-        return []
+    def encode(self, events: EventBatch) -> Array:
+        return events.offset
+
+    def keep(self, codes: Array, pulls: Pulls) -> dict[str, Array]:
+        return {"offset": codes}
 
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         return rewards > 0

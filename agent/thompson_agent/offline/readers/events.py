@@ -40,7 +40,7 @@ def event_reader(
     """
     mappings = config.inputs_of(topic)
     wanted = {field: _HOLDS.get(field, Holds.OTHER) for field in FORMS}
-    if not config.has_contextual_model:
+    if not config.reads_contexts:
         # Tables often have a large column of this name for something else.
         del wanted["features"]
     wanted |= dict.fromkeys(number_columns, Holds.NUMBERS)

@@ -6,22 +6,17 @@ summed by bucket of decisions and by class of weight, so the weights can be capp
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import orjson
-from numpy.typing import NDArray
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import groups
-from thompson_agent.models.protocol import Draws
+from thompson_agent.models.protocol import Pulls
+from thompson_agent.models.views import CAPS, ComparisonView
 from thompson_agent.snapshots.cells import Journal
 
-CAPS = 4.0 ** np.arange(8)
-"""The largest weight of each class. A weight beyond the last counts as the last."""
-EARNED, OWN_FORECAST, OTHER_FORECAST = range(3)
-"""What is summed: the reward, the forecast of it, and the forecast for the other split's arms."""
 KEPT = np.dtype("V12")
 """With each decision: its weight and its two forecasts, or zeros if it is not compared."""
 
@@ -29,15 +24,6 @@ _SHAPE = 3, 3, len(CAPS)
 _FIRST_DECISIONS, _BUCKETS_PER_DOUBLING = 256, 8
 _FORECASTS_AT_ONCE = 2048
 _BUCKET = np.dtype([("number", "<i8"), ("last", "<i8"), ("sums", "<f8", _SHAPE)])
-
-
-class ComparisonView(NamedTuple):
-    sums: Floats
-    """[bucket, amount, power, class]: each amount times the weight to the power 0, 1 and 2."""
-    last: NDArray[np.int64]
-    """The time of each bucket's latest decision."""
-    share: float
-    """The share of all pulls that are compared."""
 
 
 class Comparison:
@@ -62,22 +48,27 @@ class Comparison:
             self._baseline, self._start, self._pulls = baseline, tickets, 0
             self._buckets, self._changed = np.zeros(0, _BUCKET), None
 
-    def keep(self, draws: Draws, forecast: Callable[[Indices], Floats]) -> Array:
-        """A `KEPT` for each new pull. `forecast` gives [pull, arm] for the pulls at some places."""
-        kept = np.zeros((len(draws.arms), 3), "<f4")
-        compared = self._compared(draws)
+    def keep(
+        self, pulls: Pulls, baseline: int | None, forecast: Callable[[Indices], Floats]
+    ) -> Array:
+        """A `KEPT` for each new pull. `forecast` gives [pull, arm] for the pulls at some places.
+
+        `baseline` is its slot, or None if the experiment has none or if it is not active.
+        """
+        kept = np.zeros((len(pulls.arms), 3), "<f4")
+        compared = self._compared(pulls, baseline)
         self._pulls += len(compared)
         for start in range(0, len(compared), _FORECASTS_AT_ONCE):
             at = compared[start : start + _FORECASTS_AT_ONCE]
-            rates, arms = forecast(at), draws.arms[at]
-            if draws.baseline is None:
+            rates, arms = forecast(at), pulls.arms[at]
+            if baseline is None:
                 # The arms that lack traffic are those behind the visitor's best.
-                active = rates[:, draws.active]
-                behind = (active.sum(axis=1) - active.max(axis=1)) / (len(draws.active) - 1)
-                shares, others = 1 / draws.arm_counts[at], behind
+                active = rates[:, pulls.active]
+                behind = (active.sum(axis=1) - active.max(axis=1)) / (len(pulls.active) - 1)
+                shares, others = 1 / pulls.arm_counts[at], behind
             else:
-                shares, others = 1.0 * (arms == draws.baseline), rates[:, draws.baseline]
-            weights = shares / np.maximum(draws.probabilities[at], shares / CAPS[-1])
+                shares, others = 1.0 * (arms == baseline), rates[:, baseline]
+            weights = shares / np.maximum(pulls.probabilities[at], shares / CAPS[-1])
             kept[at] = np.column_stack([weights, rates[np.arange(len(at)), arms], others])
         return kept.view(KEPT).ravel()
 
@@ -116,13 +107,13 @@ class Comparison:
             journal.append("model-comparison-sums", self._buckets[sorted(self._changed)].tobytes())
         self._saved_head, self._changed = head, set()
 
-    def _compared(self, draws: Draws) -> Indices:
+    def _compared(self, pulls: Pulls, baseline: int | None) -> Indices:
         """The pulls that could as well have gone to the other split's arms."""
         # Further down a slate, the arms that lack traffic are the best ones, which stand above.
-        is_random = (draws.probabilities > 0) & (draws.probabilities < 1) & (draws.positions <= 1)
-        is_random &= (draws.arm_counts > 1) & (len(draws.active) > 1)
+        is_random = (pulls.probabilities > 0) & (pulls.probabilities < 1) & (pulls.positions <= 1)
+        is_random &= (pulls.arm_counts > 1) & (len(pulls.active) > 1)
         if self._baseline is not None:  # A subset of the arms may have lacked the baseline.
-            is_random &= (draws.arm_counts >= len(draws.active)) & (draws.baseline is not None)
+            is_random &= (pulls.arm_counts >= len(pulls.active)) & (baseline is not None)
         return is_random.nonzero()[0]
 
     def _grow(self, count: int) -> None:

@@ -1,24 +1,33 @@
-"""A different best arm for each visitor: a logistic regression on the context, for every arm.
+"""The contextual model: what it keeps with each decision, and how outcomes reach its regression.
 
 It counts each arm's successes and failures as `BernoulliModel` does, and its `posterior` is that
-model's: the rate among the visitors who were shown the arm. Decisions come from `contexts`.
+model's: the rate among the visitors who were shown the arm. Decisions come from the regression.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.features import Codes
+from thompson_agent.bandit.contextual.record_size import why_too_large
 from thompson_agent.bandit.contextual.rows import TrainingRows
+from thompson_agent.bandit.contextual.vocabulary import why_too_many
+from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.bandit.policy import Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
+from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
+from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.models.bernoulli import BernoulliModel
-from thompson_agent.models.comparison import KEPT, Comparison, ComparisonView
-from thompson_agent.models.protocol import Draws, Observations
-from thompson_agent.models.stored_learner import StoredLearner
+from thompson_agent.models.contextual.comparison import KEPT, Comparison
+from thompson_agent.models.contextual.policy import ContextualPolicy, contexts_of
+from thompson_agent.models.contextual.stored_learner import StoredLearner
+from thompson_agent.models.protocol import JointPosterior, Observations, Pulls
+from thompson_agent.models.views import ContextView
 from thompson_agent.snapshots.cells import Journal
 
 _PER_COLUMN = 8
@@ -42,7 +51,8 @@ class ContextualModel(BernoulliModel):
         """How many decisions have been given a ticket. Ticket 0 is none."""
         self._saved_tickets = self._tickets
         self._comparison = Comparison(cells)
-        self.contexts = self
+        self._slots: Mapping[str, int] = {}
+        self._slot_count = 0
         super().__init__(settings, cells)
 
     def configure(self, settings: ExperimentSettings) -> None:
@@ -50,16 +60,46 @@ class ContextualModel(BernoulliModel):
         self.learner.follow_trend(settings.compares_in_periods)
         self._comparison.configure(settings.baseline, self._tickets)
 
-    def comparison(self) -> ComparisonView:
-        return self._comparison.view(self._tickets)
+    def policy(
+        self,
+        posterior: Callable[[], JointPosterior],
+        active: Indices,
+        rules: Rules,
+        true_means: Floats | None,
+    ) -> ContextualPolicy:
+        return ContextualPolicy(self.learner, active, rules, self._settings.reshape, self._view)
 
-    def admit(self, contexts: Sequence[Context], arms: int) -> list[tuple[int, str]]:
-        return self.learner.vocabulary.admit(contexts, arms)
+    @property
+    def effort(self) -> int:
+        return self.learner.effort
 
-    def encode(self, contexts: Sequence[Context]) -> Codes:
-        return self.learner.encode(contexts)
+    def check_arms(self, features: Mapping[str, Context], known: Collection[str]) -> None:
+        visitors = self.learner.vocabulary.map
+        if why := why_too_many(list(features.values()), visitors.width):
+            raise Refusal(Reason.LIMIT, why)
+        # Arms that it has already are never refused, so stored state always opens.
+        if len(features) > len(known) and (why := why_too_large(features, visitors.features)):
+            raise Refusal(Reason.LIMIT, f"{len(features)} arms, retired ones included, {why}")
 
-    def keep(self, codes: Codes, draws: Draws) -> dict[str, Array]:
+    def describe_arms(self, slots: Mapping[str, int], features: Sequence[Context]) -> None:
+        self._slots, self._slot_count = dict(slots), len(features)
+        self.learner.describe_arms(features)
+        self.learner.vocabulary.published_arms = list(slots)
+
+    def admit(self, events: EventBatch) -> list[tuple[int, Refusal]]:
+        given = events.context.tolist()
+        is_bad = np.array([type(each) is str for each in given], bool)
+        bad, good = is_bad.nonzero()[0].tolist(), (~is_bad).nonzero()[0]
+        past_limit = self.learner.vocabulary.admit(contexts_of(events.take(good)), self._slot_count)
+        return [
+            *((at, Refusal(Reason.INVALID, given[at])) for at in bad),
+            *((good.item(index), Refusal(Reason.LIMIT, why)) for index, why in past_limit),
+        ]
+
+    def encode(self, events: EventBatch) -> Codes:
+        return self.learner.encode(contexts_of(events))
+
+    def keep(self, codes: Codes, pulls: Pulls) -> dict[str, Array]:
         count, features = codes.shape
         names = _code_columns(features)
         padded = np.zeros((count, len(names) * _PER_COLUMN), np.uint32)
@@ -67,7 +107,11 @@ class ContextualModel(BernoulliModel):
         self._tickets += count
         tickets = np.arange(self._tickets - count, self._tickets) + 1
         packed = padded.view(f"V{4 * _PER_COLUMN}").T
-        comparison = self._comparison.keep(draws, lambda at: self.learner.rates(codes[at]))
+        slot = self._slots.get(self._settings.baseline or "")
+        baseline = slot if slot is not None and slot in pulls.active else None
+        comparison = self._comparison.keep(
+            pulls, baseline, lambda at: self.learner.rates(codes[at])
+        )
         return {
             "ticket": tickets,
             "comparison": comparison,
@@ -101,6 +145,11 @@ class ContextualModel(BernoulliModel):
         if journal.whole or self._tickets != self._saved_tickets:
             journal.put("model-tickets", b"%d" % self._tickets)
         self._saved_tickets = self._tickets
+
+    def _view(self, weights: Weights, visitors: Codes) -> ContextView:
+        slots = np.fromiter(self._slots.values(), np.intp)
+        fits = why_too_large(self._slots, weights.features.features) is None
+        return ContextView(weights, visitors, slots, self._comparison.view(self._tickets), fits)
 
     def _learn(self, observations: Observations) -> None:
         """Passes outcomes to the regression and to the gain's sums."""

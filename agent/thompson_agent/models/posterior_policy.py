@@ -3,71 +3,71 @@
 A floor is a mixture: with probability floor × arms, the choice is uniform.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.bandit.policy import Rules
 from thompson_agent.bandit.subsets import CdfTable, with_floor
+from thompson_agent.core.batch import EventBatch
+from thompson_agent.core.grouping import groups, numbered
+from thompson_agent.models.policy import Picks, Requests, Shares
 from thompson_agent.models.protocol import JointPosterior
 
-
-class Rules(NamedTuple):
-    spread: float
-    """The setting `reshape`."""
-    floor: float
-    paused_on: int | None
-    true_means: Floats | None
-    """For each slot, on the posteriors' scale. NaN where it is not known."""
+_WORTH_AN_INTEGRAL = 32
+"""This many decisions among one subset are drawn more quickly from its own probabilities."""
 
 
-class Picks(NamedTuple):
-    """Each array is [request, position]. Single decisions have one position."""
+class PosteriorPolicy:
+    """`allowed` is [request, active arm]."""
 
-    arms: Indices
-    """Slots."""
-    probabilities: Floats
-    estimated: Flags
-    """Whether the probability is a Monte Carlo estimate."""
-    expected_regret: float
-    true_regret: float
-
-
-class Shares(NamedTuple):
-    """How single decisions fall among some arms."""
-
-    arms: Indices
-    """Places among the active arms."""
-    probabilities: Floats
-    expected_max: float
-    true_max: float
-
-
-class Policy:
-    """Its draws and its probabilities always agree. `allowed` is [request, active arm]."""
-
-    def __init__(self, posterior: JointPosterior, active: Indices, rules: Rules) -> None:
-        self.active, self.rules, self._posterior = active, rules, posterior
+    def __init__(
+        self,
+        posterior: JointPosterior,
+        active: Indices,
+        rules: Rules,
+        spread: float,
+        true_means: Floats | None,
+    ) -> None:
+        self.active, self.rules = active, rules
+        self._posterior, self._spread, self._true_by_slot = posterior, spread, true_means
         self._believed = posterior.among(active)
-        self._drawn = self._believed if rules.spread == 1 else posterior.among(active, rules.spread)
+        self._drawn = self._believed if spread == 1 else posterior.among(active, spread)
         self._table = CdfTable(self._drawn)
-        self._paused = (
-            None if rules.paused_on is None else int(active.searchsorted(rules.paused_on))
-        )
-        self._true_means = None if rules.true_means is None else rules.true_means[active]
+        self._paused = rules.paused_on
+        self._true_means = None if true_means is None else true_means[active]
 
     @cached_property
     def shares(self) -> Shares:
-        """Among all the active arms."""
-        return self.shares_among(np.arange(len(self.active)))
+        return self._shares_among(np.arange(len(self.active)))
 
     def parameters(self) -> dict[str, Any]:
-        return self._posterior.parameters(self.active, self.rules.spread)
+        return self._posterior.parameters(self.active, self._spread)
 
-    def shares_among(self, arms: Indices) -> Shares:
+    def context_view(self) -> None:
+        return None
+
+    def draw(self, requests: Requests, rng: np.random.Generator) -> Iterator[tuple[Indices, Picks]]:
+        is_plain = requests.is_plain
+        if len(plain := is_plain.nonzero()[0]):
+            yield plain, self._draw_alike(self.shares, len(plain), rng)
+        if len(plain) == len(requests):
+            return
+        for at, allowed, size in requests.by_size((~is_plain).nonzero()[0]):
+            is_left = np.ones(len(at), bool)
+            for alike in _common_subsets(allowed, requests.counts(at)) if size == 1 else ():
+                shares = self._shares_among(allowed[alike[0]].nonzero()[0])
+                yield at[alike], self._draw_alike(shares, len(alike), rng)
+                is_left[alike] = False
+            if is_left.any():
+                yield at[is_left], self._draw_each(allowed[is_left], size, rng)
+
+    def _shares_among(self, arms: Indices) -> Shares:
         if not len(arms):
-            return Shares(arms, np.zeros(0), 0.0, 0.0)
+            return Shares(arms, np.zeros(0))
         probabilities, expected_max = self._believed.best(arms)
         means = self._true_means
         true_max = 0.0 if means is None else float(np.fmax.reduce(means[arms]))
@@ -79,7 +79,7 @@ class Policy:
             probabilities = with_floor(probabilities, self.rules.floor, len(arms))
         return Shares(arms, probabilities, expected_max, true_max)
 
-    def draw(self, shares: Shares, count: int, rng: np.random.Generator) -> Picks:
+    def _draw_alike(self, shares: Shares, count: int, rng: np.random.Generator) -> Picks:
         """Single decisions that all have the same arms to choose from."""
         bounds = shares.probabilities.cumsum()
         drawn = bounds[:-1].searchsorted(rng.random((count, 1)) * bounds[-1], "right")
@@ -87,7 +87,7 @@ class Policy:
         regret = self._regret(arms, shares.expected_max, shares.true_max)
         return Picks(self.active[arms], shares.probabilities[drawn], exact, *regret)
 
-    def draw_each(self, allowed: Flags, size: int, rng: np.random.Generator) -> Picks:
+    def _draw_each(self, allowed: Flags, size: int, rng: np.random.Generator) -> Picks:
         """A slate of this size for each request, which must allow at least that many arms.
 
         A pause fixes the first position, for the requests that allow its arm.
@@ -126,12 +126,11 @@ class Policy:
         regret = self._regret(arms, expected_max[:, None], true_max[:, None])
         return Picks(self.active[arms], probabilities, estimated, *regret)
 
-    def regret_of(self, slots: Indices) -> tuple[float, float]:
-        """The expected and the true regret of pulls that were made elsewhere, of any arms."""
+    def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         pulls = np.bincount(slots)
         slots = pulls.nonzero()[0]
         gaps = self.shares.expected_max - self._posterior.among(slots).means
-        true_means = self.rules.true_means
+        true_means = self._true_by_slot
         true_gaps = (
             np.zeros(len(slots)) if true_means is None else self.shares.true_max - true_means[slots]
         )
@@ -149,3 +148,14 @@ class Policy:
         if self._true_means is None:
             return expected, 0.0
         return expected, float(np.fmax(true_max - self._true_means[arms], 0).sum())
+
+
+def _common_subsets(allowed: Flags, counts: Indices) -> Iterator[Indices]:
+    """The requests that allow the same arms, for each subset that is worth its own integral."""
+    # The last few draws of a large request get the same probabilities as the rest of it.
+    is_large = counts >= _WORTH_AN_INTEGRAL
+    if len(allowed) >= _WORTH_AN_INTEGRAL or is_large.any():
+        _, subsets = numbered(list(map(bytes, np.packbits(allowed, axis=1))))
+        common = (is_large | (np.bincount(subsets)[subsets] >= _WORTH_AN_INTEGRAL)).nonzero()[0]
+        for _, alike in groups(subsets[common]):
+            yield common[alike]

@@ -1,5 +1,6 @@
 """How arms are drawn for each visitor under the contextual model, and with which probability."""
 
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,60 +11,81 @@ from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.learner import Learner
+from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.bandit.policy import Rules
 from thompson_agent.core.batch import EventBatch
-from thompson_agent.engine.decide.policy import Picks, Rules, Shares
-from thompson_agent.engine.join.contexts import contexts_of
+from thompson_agent.core.contexts import Context, with_segment
+from thompson_agent.models.policy import Picks, Requests, Shares
+from thompson_agent.models.views import ContextView
 
 _VISITORS = 512
 """Recent visitors, who stand for all in the overall allocation and in the views."""
 _REGRETS = 32
+_CONTEXTS_AT_ONCE = 2048
+
+
+def contexts_of(events: EventBatch) -> list[Context]:
+    """For events that the model has admitted."""
+    contexts = [each or {} for each in events.context.tolist()]
+    if events.has("segment"):
+        return list(map(with_segment, contexts, events.segment.tolist()))
+    return contexts
 
 
 class ContextualPolicy:
-    """It has the `shares` and the `parameters` of a `Policy`. Its probabilities never change."""
-
-    def __init__(self, learner: Learner, active: Indices, rules: Rules) -> None:
-        self.active, self.rules = active, rules
-        self.believed, self.visitors = learner.fit(), learner.recent(_VISITORS)
-        self._drawn = self.believed.for_choosing(active, rules.spread)
-        self._noise = np.random.default_rng(len(self.visitors))
+    def __init__(
+        self,
+        learner: Learner,
+        active: Indices,
+        rules: Rules,
+        spread: float,
+        view: Callable[[Weights, Codes], ContextView],
+    ) -> None:
+        self.active, self.rules, self._view = active, rules, view
+        self._believed, self._visitors = learner.fit(), learner.recent(_VISITORS)
+        self._drawn = self._believed.for_choosing(active, spread)
+        self._noise = np.random.default_rng(len(self._visitors))
         """For the regret alone, so that counting it changes no decision."""
-        self._paused = (
-            None if rules.paused_on is None else int(active.searchsorted(rules.paused_on))
-        )
 
     @cached_property
     def shares(self) -> Shares:
         """How decisions fall among the active arms, over the recent visitors."""
-        if self._paused is not None:
-            return Shares(np.array([self._paused]), np.ones(1), 0.0, 0.0)
+        if self.rules.paused_on is not None:
+            return Shares(np.array([self.rules.paused_on]), np.ones(1))
         shares = np.zeros(0)
         if len(self.active):
-            beliefs = self._drawn.beliefs(self._drawn.features.design(self.visitors))
+            beliefs = self._drawn.beliefs(self._drawn.features.design(self._visitors))
             shares = choice.probabilities(beliefs, None, self.rules.floor).mean(axis=0)
-        return Shares(np.arange(len(self.active)), shares, 0.0, 0.0)
+        return Shares(np.arange(len(self.active)), shares)
 
     def parameters(self) -> dict[str, Any]:
         return self._drawn.record()
 
-    def draw_for(self, codes: Codes, allowed: Flags, size: int, rng: np.random.Generator) -> Picks:
+    def context_view(self) -> ContextView:
+        return self._view(self._believed, self._visitors)
+
+    def draw(self, requests: Requests, rng: np.random.Generator) -> Iterator[tuple[Indices, Picks]]:
+        for at, allowed, size in requests.by_size(np.arange(len(requests)), _CONTEXTS_AT_ONCE):
+            yield at, self._slates(requests.codes(at), allowed, size, rng)
+
+    def _slates(self, codes: Codes, allowed: Flags, size: int, rng: np.random.Generator) -> Picks:
         """A slate of this size for each visitor, who must allow at least that many arms."""
         beliefs = self._drawn.beliefs(self._drawn.features.design(codes))
-        slates = choice.slates(beliefs, allowed, size, rng, self.rules.floor, self._paused)
+        slates = choice.slates(beliefs, allowed, size, rng, self.rules.floor, self.rules.paused_on)
         arms, estimated = self.active[slates.arms], np.zeros(slates.arms.shape, bool)
         estimated[:, 1:] = True
         some, factor = _sample(len(arms))
         regret = factor * self._regret(codes[some], arms[some], allowed[some])
         return Picks(arms, slates.probabilities, estimated, regret, 0.0)
 
-    def regret_of_impressions(self, events: EventBatch, slots: Indices) -> float:
+    def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         some, factor = _sample(len(slots))
-        codes = self.believed.features.encode(contexts_of(events.take(some)))
-        return factor * self._regret(codes, slots[some, None])
+        codes = self._believed.features.encode(contexts_of(impressions.take(some)))
+        return factor * self._regret(codes, slots[some, None]), 0.0
 
     def _regret(self, codes: Codes, slots: Indices, allowed: Flags | None = None) -> float:
         """E[best rate] less that of the pulled arms, summed. `slots` is [visitor, position]."""
-        means, variances = self.believed.beliefs(self.believed.features.design(codes))
+        means, variances = self._believed.beliefs(self._believed.features.design(codes))
         rates = expit(means + self._noise.standard_normal(means.shape) * np.sqrt(variances))
         best = rates[:, self.active].max(
             axis=1, initial=0, where=True if allowed is None else allowed

@@ -1,0 +1,39 @@
+"""What a model that reads contexts shows to readers: `status`, the metrics and the status page."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.bandit.contextual.features import Codes
+from thompson_agent.bandit.contextual.weights import Weights
+
+CAPS = 4.0 ** np.arange(8)
+"""The largest importance weight of each class. A weight beyond the last counts as the last."""
+EARNED, OWN_FORECAST, OTHER_FORECAST = range(3)
+"""What is summed: the reward, the forecast of it, and the forecast for the other split's arms."""
+
+
+class ComparisonView(NamedTuple):
+    """The sums that compare the policy with an even split, or with the `baseline`."""
+
+    sums: Floats
+    """[bucket, amount, power, class]: each amount times the weight to the power 0, 1 and 2."""
+    last: NDArray[np.int64]
+    """The time of each bucket's latest decision."""
+    share: float
+    """The share of all pulls that are compared."""
+
+
+class ContextView(NamedTuple):
+    """The model as it was last fitted."""
+
+    weights: Weights
+    visitors: Codes
+    """The contexts of some recent decisions."""
+    slots: Indices
+    """The place of each of the experiment's arms in the weights."""
+    comparison: ComparisonView
+    fits_record: bool
+    """Only a model that was stored before its size was limited can be too large to publish."""
