@@ -180,7 +180,7 @@ class Experiment:
             "joiner": self.joiner.marks,
             "decider": self.decider.marks,
             "ids": self.seen.marks,
-            "regret": self.regret.marks,
+            "regret": self.regret.head,
             **self.troubles.marks,
             "forgotten_pulls": self.forgotten_pulls,
             "paused_on": self.beliefs.paused_on,

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 
 class Regret:
-    def __init__(self, marks: Sequence[float]) -> None:
-        self.expected, self.true = marks or (0.0, 0.0)
+    def __init__(self, head: Sequence[float]) -> None:
+        self.expected, self.true = head or (0.0, 0.0)
 
     @property
-    def marks(self) -> tuple[float, float]:
+    def head(self) -> tuple[float, float]:
         return self.expected, self.true
 
     def add(self, expected: float, true: float) -> None:
