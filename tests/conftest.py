@@ -14,6 +14,7 @@ from tests.support.brokers import ApacheKafka, Unavailable, class_path
 from tests.support.released import NoHistory, released_environment
 from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
+from thompson_agent.demo.processes import LOOPBACK, reserved_ports
 
 
 class Broker(NamedTuple):
@@ -73,6 +74,13 @@ def released(tmp_path):
         return released_environment(tmp_path)
     except NoHistory as reason:
         pytest.skip(str(reason))
+
+
+@pytest.fixture
+def unused_address():
+    """An address on loopback where nothing listens, unless the test starts a server there."""
+    with reserved_ports(1) as (port,):
+        yield f"{LOOPBACK}:{port}"
 
 
 @pytest.fixture

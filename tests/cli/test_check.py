@@ -4,7 +4,6 @@ from kafka import KafkaAdminClient
 from tests.support.agents import Deployment
 from tests.support.clients import Clients, run_check, until
 from thompson_agent.config.root import Config
-from thompson_agent.demo.processes import LOOPBACK, free_ports
 from thompson_agent.kafka.topics import ensure_topics
 
 COMPACT = {"cleanup.policy": "compact"}
@@ -90,8 +89,8 @@ def test_partitions_added_under_stored_state_are_caught(apache_kafka, kafka, che
     assert "has 2 partitions, and its state was spread over 1" in result.stderr
 
 
-def test_an_unreachable_broker_is_one_message_and_offline_needs_none(tmp_path):
-    kafka = {"bootstrap_servers": f"{LOOPBACK}:{free_ports(1)[0]}"}
+def test_an_unreachable_broker_is_one_message_and_offline_needs_none(tmp_path, unused_address):
+    kafka = {"bootstrap_servers": unused_address}
     assert run_check(tmp_path, kafka, "--offline").exit_code == 0
     result = run_check(tmp_path, kafka)
     assert result.exit_code == 1

@@ -24,7 +24,7 @@ from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.framing import RegistryUnavailable
 from thompson_agent.core import limits
 from thompson_agent.core.batch import Kind
-from thompson_agent.demo.processes import LOOPBACK, free_ports
+from thompson_agent.demo.processes import LOOPBACK
 from thompson_agent.kafka.schema_registry import registry_of
 
 
@@ -258,8 +258,8 @@ def test_any_other_failure_refuses_nothing_and_passes(registry, avro, outage):
     assert decode(raw, decoder)[0], "a schema is fetched once"
 
 
-def test_the_next_url_is_tried(registry, avro):
-    closed = f"http://{LOOPBACK}:{free_ports(1)[0]}"
+def test_the_next_url_is_tried(registry, avro, unused_address):
+    closed = f"http://{unused_address}"
     with pytest.raises(RegistryUnavailable, match="refused"):
         decode(avro(REWARD, CLICK), decoder_of(closed))
     assert decode(avro(REWARD, CLICK), decoder_of([closed, registry]))[0]

@@ -19,7 +19,6 @@ from tests.support.programs import program
 from tests.support.scraping import fetch, scrape
 from thompson_agent.cli import main
 from thompson_agent.demo import agent, show
-from thompson_agent.demo.processes import free_ports
 
 DEMO = [sys.executable, "-m", "thompson_agent", "demo"]
 UPWORTHY = Path(__file__).parents[3] / "shared/data/upworthy.csv"
@@ -144,9 +143,11 @@ def paste(command):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=lambda each: each.name)
-def test_the_live_view_points_to_the_agent_and_leaves_no_process(ending, tmp_path, monkeypatch):
+def test_the_live_view_points_to_the_agent_and_leaves_no_process(
+    ending, tmp_path, monkeypatch, unused_address
+):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    listen = f"127.0.0.1:{free_ports(1)[0]}"
+    listen = unused_address
     with on_a_terminal("--keep-going", "--listen", listen) as (process, screen):
         until(lambda: re.search(r"demo +[1-9][\d,]{2,} visitors", screen()))
         assert "★ free-shipping" in screen() and "Regret" in screen()
@@ -181,11 +182,11 @@ def test_the_live_view_points_to_the_agent_and_leaves_no_process(ending, tmp_pat
         ("--tests 3", "needs --rates"),
         ("--rates missing.csv", "missing.csv"),
         ("--bootstrap-servers kafka://127.0.0.1:1", "host:port"),
-        ("--bootstrap-servers 127.0.0.1:{unused}", "no broker is reachable"),
+        ("--bootstrap-servers {unused}", "no broker is reachable"),
     ],
 )
-def test_a_mistake_gets_one_message(options, message):
-    result = demo(*options.format(unused=free_ports(1)[0]).split())
+def test_a_mistake_gets_one_message(options, message, unused_address):
+    result = demo(*options.format(unused=unused_address).split())
     assert isinstance(result.exception, SystemExit) and result.exit_code
     assert message in result.output and "Left on" not in result.output
 

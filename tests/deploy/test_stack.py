@@ -18,7 +18,7 @@ from tests.support.clients import until
 from tests.support.programs import program
 from tests.support.scraping import fetch, scrape
 from tests.support.serving import ServeProcess
-from thompson_agent.demo.processes import LOOPBACK, Server, free_ports
+from thompson_agent.demo.processes import LOOPBACK, Server, reserved_ports
 
 SHOPS = [f"shop-{number}" for number in range(8)]
 
@@ -26,7 +26,7 @@ SHOPS = [f"shop-{number}" for number in range(8)]
 class Prometheus(Server):
     """With the shipped config and rules, but on a faster clock."""
 
-    def __init__(self, folder, read, targets):
+    def __init__(self, folder, read, port, targets):
         """`targets` holds the addresses of each job, in the config's order."""
         config = read("prometheus/prometheus.yml")
         config["global"] = {"scrape_interval": "250ms", "evaluation_interval": "1s"}
@@ -36,7 +36,6 @@ class Prometheus(Server):
         files["records.yml"]["groups"][0]["interval"] = "250ms"
         for name, content in (files | {"prometheus.yml": config}).items():
             (folder / name).write_text(yaml.safe_dump(content))
-        (port,) = free_ports(1)
         self.address = f"{LOOPBACK}:{port}"
         options = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
         command = [program("prometheus"), *options, f"--web.listen-address={self.address}"]
@@ -69,13 +68,20 @@ class Stack:
 
 
 @pytest.fixture(scope="module")
-def stack(broker, deploy, read, tmp_path_factory):
+def ports():
+    """For Prometheus, two agents and `serve`."""
+    with reserved_ports(4) as reserved:
+        yield reserved
+
+
+@pytest.fixture(scope="module")
+def stack(broker, deploy, read, ports, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stack")
     experiments = tomllib.loads((deploy / "compose.toml").read_text())["experiments"]
     experiments |= {name: {"arms": ["a"], "decide": "on_request"} for name in SHOPS}
-    *addresses, serve = (f"{LOOPBACK}:{port}" for port in free_ports(3))
+    *addresses, serve = (f"{LOOPBACK}:{port}" for port in ports[1:])
     http = {"http": {"max_arm_series": 3}}
-    prometheus = Prometheus(folder, read, [addresses, [serve]])
+    prometheus = Prometheus(folder, read, ports[0], [addresses, [serve]])
     try:
         prefix = f"stack-{uuid.uuid4().hex[:12]}"
         with Deployment(folder, broker.bootstrap, prefix, experiments, http) as deployment:

@@ -2,7 +2,6 @@
 
 from tests.support.agents import Deployment
 from tests.support.clients import until
-from thompson_agent.demo.processes import LOOPBACK, free_ports
 
 
 def test_a_stalled_loop_fails_healthz_and_a_rebalance_that_waits_for_it_readyz(rig):
@@ -20,14 +19,17 @@ def test_a_stalled_loop_fails_healthz_and_a_rebalance_that_waits_for_it_readyz(r
         rig.await_service()
 
 
-def test_an_unreachable_broker_fails_readyz_and_is_tried_again(tmp_path, prefix, client_name):
-    nowhere = f"{LOOPBACK}:{free_ports(1)[0]}"
+def test_an_unreachable_broker_fails_readyz_and_is_tried_again(
+    tmp_path, prefix, client_name, unused_address
+):
     experiments, log = {"home": {"arms": ["a"]}}, {"log": {"level": "debug"}}
-    with Deployment(tmp_path, nowhere, prefix, experiments, log, client=client_name) as deployment:
+    with Deployment(
+        tmp_path, unused_address, prefix, experiments, log, client=client_name
+    ) as deployment:
         agent = deployment.start(ready=False)
         agent.await_log("broker_fault", 2)
         status, why = agent.get("/readyz")
-        assert status == 503 and nowhere in why
+        assert status == 503 and unused_address in why
         assert agent.get("/healthz")[0] == 200
         assert [line["level"] for line in agent.logs("broker_fault")[:2]] == ["error", "debug"]
         assert agent.stop() == 0

@@ -12,7 +12,6 @@ from tests.support.brokers import ApacheKafka
 from tests.support.clients import Clients, until
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import BrokerFault
-from thompson_agent.demo.processes import LOOPBACK, free_ports
 from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.adapters import tuning
 
@@ -210,10 +209,9 @@ def calls_in_progress(kafka):
     ]
 
 
-def test_an_unreachable_broker_is_named_and_leaves_no_thread(client_name):
-    address = f"{LOOPBACK}:{free_ports(1)[0]}"
-    client = connect(KafkaSettings(bootstrap_servers=address, client=client_name))
+def test_an_unreachable_broker_is_named_and_leaves_no_thread(client_name, unused_address):
+    client = connect(KafkaSettings(bootstrap_servers=unused_address, client=client_name))
     before = set(threading.enumerate())
     for error in all_fail([client.cluster, lambda: client.writer("a")]):
-        assert f"{address}: no broker is reachable" in str(error)
+        assert f"{unused_address}: no broker is reachable" in str(error)
     until(lambda: set(threading.enumerate()) <= before)

@@ -49,12 +49,9 @@ def own_kafka(needs_apache_kafka):
 
 
 @pytest.fixture
-def no_kafka(prefix, tmp_path):
-    with socket.socket() as unused:
-        unused.bind((LOOPBACK, 0))
-        bootstrap = f"{LOOPBACK}:{unused.getsockname()[1]}"
-        with Deployment(tmp_path, bootstrap, prefix, dict(HOME)) as site:
-            yield site
+def no_kafka(unused_address, prefix, tmp_path):
+    with Deployment(tmp_path, unused_address, prefix, dict(HOME)) as site:
+        yield site
 
 
 def test_it_chooses_through_an_outage_and_takes_only_rewards_that_it_can_keep(

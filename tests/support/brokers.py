@@ -11,9 +11,10 @@ import subprocess
 import tempfile
 import time
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 
-from thompson_agent.demo.processes import LOOPBACK, Server, free_ports
+from thompson_agent.demo.processes import LOOPBACK, Server, reserved_ports
 
 POM = Path(__file__).with_name("pom.xml")
 CACHE = Path(__file__).parents[2] / ".cache"
@@ -30,6 +31,8 @@ PROPERTIES = {
     "controller.listener.names": "CONTROLLER",
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
+    # A broker that has not registered by then exits. Its default is a minute.
+    "initial.broker.registration.timeout.ms": START_SECONDS * 1000,
     "inter.broker.listener.name": "INTERNAL",
     "log.cleaner.backoff.ms": 500,
     "log.cleaner.dedupe.buffer.size": 8 << 20,
@@ -95,14 +98,15 @@ class ApacheKafka:
         self.nodes = range(brokers)
         self._protocols = dict.fromkeys(["CLIENT", "INTERNAL", "CONTROLLER"], "PLAINTEXT")
         self._protocols |= listeners or {}
-        free = iter(free_ports(brokers * len(self._protocols)))
+        self._jvm, self._class_path = jvm, class_path()
+        self._held = ExitStack()
+        free = iter(self._held.enter_context(reserved_ports(brokers * len(self._protocols))))
         self._ports = {name: [next(free) for _ in self.nodes] for name in self._protocols}
         self.ports = self._ports["CLIENT"]
         self._advertised = self._ports | {"CLIENT": list(advertised_ports or self.ports)}
         self.bootstrap = self.address("CLIENT")
         self._properties = properties or {}
         self._format_options = format_options
-        self._jvm, self._class_path = jvm, class_path()
         self._servers = {}
 
     def __enter__(self):
@@ -120,6 +124,7 @@ class ApacheKafka:
         for node in list(self._servers):
             self.kill(node)
         shutil.rmtree(self.directory, ignore_errors=True)
+        self._held.close()
 
     def plugins(self):
         """More entries for the class path. `directory` exists by now."""

@@ -17,7 +17,7 @@ from tests.support.brokers import CACHE, QUICK_JVM, START_SECONDS
 from tests.support.programs import program, unavailable
 from thompson_agent.codec.framing import Schema
 from thompson_agent.core.refusals import Reason, Refusal
-from thompson_agent.demo.processes import LOOPBACK, Server, free_ports
+from thompson_agent.demo.processes import LOOPBACK, Server, reserved_ports
 
 _NAME, _VERSION = "apicurio-registry-app", "2.3.1.Final"
 
@@ -48,15 +48,15 @@ def _fetch(folder):
 @contextmanager
 def apicurio(folder):
     """Runs the registry, in memory, and gives the URL under which it speaks Confluent's API."""
-    [port] = free_ports(1)
-    where = [f"-Dquarkus.http.host={LOOPBACK}", f"-Dquarkus.http.port={port}"]
-    command = [program("java"), *QUICK_JVM, *where, "-jar", str(_jar())]
-    server = Server(command, folder / "registry.log")
-    try:
-        assert server.listens(port, START_SECONDS), server.last_words()
-        yield f"http://{LOOPBACK}:{port}/apis/ccompat/v6"
-    finally:
-        server.stop()
+    with reserved_ports(1) as (port,):
+        where = [f"-Dquarkus.http.host={LOOPBACK}", f"-Dquarkus.http.port={port}"]
+        command = [program("java"), *QUICK_JVM, *where, "-jar", str(_jar())]
+        server = Server(command, folder / "registry.log")
+        try:
+            assert server.listens(port, START_SECONDS), server.last_words()
+            yield f"http://{LOOPBACK}:{port}/apis/ccompat/v6"
+        finally:
+            server.stop()
 
 
 class Gate(ThreadingHTTPServer):

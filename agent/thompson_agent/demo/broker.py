@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from thompson_agent.core.errors import BrokerFault, ConfigError
-from thompson_agent.demo.processes import LOOPBACK, Server, free_ports
+from thompson_agent.demo.processes import LOOPBACK, Server, reserved_ports
 
 _START_SECONDS = 30
 
@@ -17,8 +17,10 @@ _START_SECONDS = 30
 def embedded_broker() -> Iterator[str]:
     """Runs an empty broker on a free loopback port, and yields its bootstrap address."""
     program = _program()
-    with tempfile.TemporaryDirectory(prefix="thompson-agent-broker-") as directory:
-        (port,) = free_ports(1)
+    with (
+        tempfile.TemporaryDirectory(prefix="thompson-agent-broker-") as directory,
+        reserved_ports(1) as (port,),
+    ):
         options = ["--only", "kafka", "--host", LOOPBACK, "--kafka-port", str(port)]
         server = Server(
             [program, "start", *options, "--data-dir", str(Path(directory, "data"))],

@@ -4,8 +4,8 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 LOOPBACK = "127.0.0.1"
@@ -14,11 +14,19 @@ LOOPBACK = "127.0.0.1"
 _GUARD = 'read -r _ || kill -9 "$0"'
 
 
-def free_ports(count: int) -> list[int]:
-    """Distinct loopback ports that nothing listens on now."""
+@contextmanager
+def reserved_ports(count: int) -> Iterator[list[int]]:
+    """Loopback ports for servers. Linux gives them to no socket that asks for any free port."""
     with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server((LOOPBACK, 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in sockets]
+        holders = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for holder in holders:
+            # A server that sets this option too can listen on a port that is merely bound.
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind((LOOPBACK, 0))
+        ports = [holder.getsockname()[1] for holder in holders]
+        if sys.platform != "linux":  # Elsewhere the holders would keep the server out as well.
+            stack.close()
+        yield ports
 
 
 class Server:
