@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from thompson_agent.bandit import best, sampler
+from thompson_agent.bandit import best, sampler, subsets
 from thompson_agent.bandit.contextual import sampler as contextual_sampler
 from thompson_agent.core import contexts
 
@@ -16,7 +16,7 @@ def test_the_page():
     assert failed == 0 < attempted
 
 
-@pytest.mark.parametrize("module", [best, sampler, contextual_sampler, contexts])
+@pytest.mark.parametrize("module", [best, sampler, subsets, contextual_sampler, contexts])
 def test_the_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert failed == 0 < attempted

@@ -47,7 +47,7 @@ def test_integrated_probabilities_match_frequencies(rng, k):
 @pytest.mark.parametrize("k", [3, 6])
 def test_estimated_probabilities_match_integrated_ones(rng, monkeypatch, k):
     exact = table(PositionProbabilities(*MIXED, k, rng), range(6), k)
-    monkeypatch.setattr(slates, "_CELLS", 0)
+    monkeypatch.setattr(slates, "_MOST_ENTRIES", 0)
     estimates = [PositionProbabilities(*MIXED, k, rng) for _ in range(10)]
     assert all(each.estimated for each in estimates)
     found = np.mean([table(each, range(6), k) for each in estimates], axis=0)

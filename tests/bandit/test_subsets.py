@@ -9,6 +9,8 @@ from tests.support.known_chances import KNOWN_CHANCES
 from thompson_agent.bandit import cache
 from thompson_agent.bandit.best import best_arm
 from thompson_agent.bandit.draws import draw_logits
+from thompson_agent.bandit.policy import PlainPolicy, Rules
+from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.slates import PositionProbabilities
 from thompson_agent.bandit.subsets import CdfTable
 
@@ -21,6 +23,14 @@ SUBSETS = np.array([[1, 1, 1, 1, 1, 1, 0], [1, 0, 1, 1, 0, 1, 0], [0, 1, 1, 0, 1
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def table_of(alpha, beta):
+    return CdfTable(BetaPosteriors(alpha, beta))
+
+
+def policy_of(alpha, beta, floor=0):
+    return PlainPolicy(BetaPosteriors(alpha, beta), Rules(floor))
 
 
 def catalogue(kind, arms, rng):
@@ -58,7 +68,7 @@ KINDS = ["untried", "young", "all widths", "tiny prior", "small prior", "huge", 
 @pytest.mark.parametrize(("counts", "truth"), KNOWN_CHANCES)
 def test_known_answers_hold_when_forty_leaders_are_excluded(counts, truth):
     leaders = [(9000 + 10 * number, 1000) for number in range(40)]
-    table = CdfTable.of_betas(*np.array(leaders + counts, dtype=float).T + 1)
+    table = table_of(*np.array(leaders + counts, dtype=float).T + 1)
     found = table.best(np.arange(40 + len(counts))[None] >= 40)[0][0]
     assert not found[:40].any()
     np.testing.assert_allclose(found[40:], truth, atol=2e-6, rtol=0)
@@ -71,7 +81,7 @@ def test_any_subset_matches_its_own_integral(kind, arms, rng):
     for _ in range(3):
         alpha, beta = catalogue(kind, arms, rng)
         allowed = subsets(alpha, beta, 1, rng)
-        table = CdfTable.of_betas(alpha, beta)
+        table = table_of(alpha, beta)
         probabilities, expected_max = table.best(allowed)
         assert ((probabilities > 0) == allowed).all()
         for row, found, found_max in zip(allowed, probabilities, expected_max, strict=True):
@@ -87,14 +97,14 @@ def test_any_subset_matches_its_own_integral(kind, arms, rng):
 def test_any_slate_matches_its_subsets_own_integral(kind, arms, k, rng):
     alpha, beta = catalogue(kind, arms, rng)
     allowed = subsets(alpha, beta, k, rng)
-    table = CdfTable.of_betas(alpha, beta)
-    slates = table.slates(allowed, k, rng)
-    for row, drawn, found, _, estimated in zip(allowed, *slates, strict=True):
+    table = table_of(alpha, beta)
+    slates = policy_of(alpha, beta).slates(allowed, k, rng)
+    for row, drawn, found, estimated in zip(allowed, *slates[:3], strict=True):
         assert row[drawn].all()
         assert len(set(drawn)) == k
         np.testing.assert_allclose(table.positions(row, drawn)[0], found, atol=1e-6)
         alone = PositionProbabilities(alpha[row], beta[row], k, np.random.default_rng(0))
-        assert estimated == alone.estimated
+        assert estimated.tolist() == [alone.estimated] * k
         places = enumerate(np.flatnonzero(row).searchsorted(drawn), 1)
         truth = [alone.of(arm, position) for position, arm in places]
         np.testing.assert_allclose(found, truth, atol=1e-4, rtol=0)
@@ -112,9 +122,9 @@ def assert_true(arms, probabilities):
 
 @pytest.mark.parametrize("floor", [0, 0.05, 1])
 def test_choices_are_as_frequent_as_they_say(floor, rng):
-    draws = CdfTable.of_betas(*MIXED).choose(np.tile(SUBSETS, (10_000, 1)), rng, floor)
+    draws = policy_of(*MIXED, floor).slates(np.tile(SUBSETS, (10_000, 1)), 1, rng)
     for first, row in enumerate(SUBSETS):
-        arms, probabilities = draws.arms[first::3], draws.probabilities[first::3]
+        arms, probabilities = draws.arms[first::3, 0], draws.probabilities[first::3, 0]
         assert row[arms].all()
         assert_true(arms, probabilities)
         logits = draw_logits(*MIXED[:, row], 20_000, rng)
@@ -128,7 +138,7 @@ def test_choices_are_as_frequent_as_they_say(floor, rng):
 
 @pytest.mark.parametrize("floor", [0, 0.05, 1])
 def test_slates_are_as_frequent_as_they_say(floor, rng):
-    slates = CdfTable.of_betas(*MIXED).slates(SUBSETS.repeat(6000, axis=0), 3, rng, floor)
+    slates = policy_of(*MIXED, floor).slates(SUBSETS.repeat(6000, axis=0), 3, rng)
     assert not slates.estimated.any()
     for subset, row in enumerate(SUBSETS):
         rows = slice(6000 * subset, 6000 * (subset + 1))
@@ -139,8 +149,8 @@ def test_slates_are_as_frequent_as_they_say(floor, rng):
 
 
 def test_a_floor_reaches_arms_that_lie_below_the_grid(rng):
-    table = CdfTable.of_betas(np.linspace(1e6, 9e6, 50), np.full(50, 1e7))
-    slates = table.slates(np.ones((3000, 50), bool), 2, rng, floor=0.01)
+    policy = policy_of(np.linspace(1e6, 9e6, 50), np.full(50, 1e7), floor=0.01)
+    slates = policy.slates(np.ones((3000, 50), bool), 2, rng)
     assert len(np.unique(slates.arms)) == 50
     np.testing.assert_allclose(slates.probabilities[slates.arms < 48], 0.01, atol=1e-6)
 
@@ -148,41 +158,41 @@ def test_a_floor_reaches_arms_that_lie_below_the_grid(rng):
 def test_ten_thousand_arms_take_bounded_memory(rng):
     alpha, beta = 10 ** rng.uniform(0, 2, 10_000), np.ones(10_000)
     allowed = rng.random((6, 10_000)) < np.array([[1, 0.9, 0.5, 0.1, 0.01, 0.002]]).T
-    table = CdfTable.of_betas(alpha, beta)
+    policy = policy_of(alpha, beta)
     tracemalloc.start()
-    draws, slates = table.choose(allowed, rng), table.slates(allowed, 5, rng)
+    draws, slates = policy.slates(allowed, 1, rng), policy.slates(allowed, 5, rng)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 150e6
-    assert table.nbytes < 64e6
+    assert policy._table._cache.nbytes < 64e6
     # Arms that never failed win in proportion to alpha.
     np.testing.assert_allclose(
-        draws.probabilities, alpha[draws.arms] / (allowed @ alpha), rtol=0.01
+        draws.probabilities[:, 0], alpha[draws.arms[:, 0]] / (allowed @ alpha), rtol=0.01
     )
     first = alpha[slates.arms[:, 0]] / (allowed @ alpha)
     np.testing.assert_allclose(slates.probabilities[:, 0], first, rtol=0.5)
-    assert slates.estimated[[0, -1]].tolist() == [True, False]
+    assert slates.estimated[[0, -1], 0].tolist() == [True, False]
 
 
 def test_tables_share_one_budget_and_the_oldest_go_first(rng, monkeypatch):
-    tables = [CdfTable.of_betas(*MIXED) for _ in range(5)]
+    tables = [table_of(*MIXED) for _ in range(5)]
     before = tables[0].best(SUBSETS)
-    monkeypatch.setattr(cache, "_PROCESS_BYTES", 3 * tables[0].nbytes)
+    monkeypatch.setattr(cache, "_PROCESS_BYTES", 3 * tables[0]._cache.nbytes)
     for table in tables:
         table.best(SUBSETS)
-    assert [table.nbytes > 0 for table in tables] == [False, False, True, True, True]
+    assert [table._cache.nbytes > 0 for table in tables] == [False, False, True, True, True]
     np.testing.assert_equal(tables[0].best(SUBSETS), before)
 
 
 def test_a_request_with_too_few_arms_is_refused(rng):
-    table = CdfTable.of_betas(*MIXED)
+    policy = policy_of(*MIXED)
     with pytest.raises(ValueError, match="at least 1 of"):
-        table.choose(np.zeros((1, 7), bool), rng)
+        policy.slates(np.zeros((1, 7), bool), 1, rng)
     with pytest.raises(ValueError, match="at least 5 of"):
-        table.slates(SUBSETS, 5, rng)
+        policy.slates(SUBSETS, 5, rng)
 
 
 def test_no_requests_give_no_draws(rng):
-    table, nobody = CdfTable.of_betas(*MIXED), np.zeros((0, 7), bool)
-    assert table.choose(nobody, rng).arms.shape == (0,)
-    assert table.slates(nobody, 2, rng).arms.shape == (0, 2)
+    policy, nobody = policy_of(*MIXED), np.zeros((0, 7), bool)
+    assert policy.slates(nobody, 1, rng).arms.shape == (0, 1)
+    assert policy.slates(nobody, 2, rng).arms.shape == (0, 2)

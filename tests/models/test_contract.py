@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.engines import HOUR, Bench, impression, reward
-from thompson_agent.bandit.subsets import CdfTable
+from thompson_agent.bandit.policy import PlainPolicy, Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.models import MODELS
 from thompson_agent.models import model_class
@@ -64,8 +64,8 @@ def test_it_finds_the_means_and_the_best_arm(name):
 def test_draws_fall_as_the_probabilities_say(name):
     model = new_model(name)
     observe(model, [0.2, 0.25, 0.22], count=150)
-    table = CdfTable(model.posterior(0, Exposure(), PRIORS).among(ARMS))
-    slates = table.slates(np.ones((4000, 3), bool), 2, np.random.default_rng(1))
+    policy = PlainPolicy(model.posterior(0, Exposure(), PRIORS).among(ARMS), Rules())
+    slates = policy.slates(np.ones((4000, 3), bool), 2, np.random.default_rng(1))
     assert np.bincount(slates.arms[:, 0]) / 4000 == pytest.approx(beliefs(model)[1], abs=0.03)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, home_config, impression, reward, totals
 from thompson_agent.analysis.summary import Summary
-from thompson_agent.client.thompson import LocalPolicy
+from thompson_agent.client.policies import plain_policy
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.models.protocol import Exposure, Observations
@@ -174,13 +174,13 @@ def test_the_client_draws_subsets_and_slates_as_the_agent_does():
     orders = {"a": [40, 0, 70], "b": [0, 90, 50], "c": [30, 0, 0, 80]}
     bench.send(*({"arm": arm, "reward": r} for arm, each in orders.items() for r in each * 5))
     bench.wait(MINUTE)
-    client = LocalPolicy.of_record(bench.allocations[-1])
+    client = plain_policy(bench.allocations[-1])
     local = client.probabilities(np.array([True, False, True]))
     for decision in bench.ask(20, exclude=["b"]):
         assert decision["probability"] == pytest.approx(
             local["abc".index(decision["arm"])], abs=1e-3
         )
-    arms, probabilities, _ = client.slate(2, np.ones(3, bool), np.random.default_rng(0), None)
+    arms, probabilities, _ = client.slate(np.ones(3, bool), 2, np.random.default_rng(0), None)
     first = bench.allocations[-1]["probabilities"]["abc"[arms[0]]]
     assert probabilities[0] == pytest.approx(first, abs=1e-3)
 

@@ -70,6 +70,13 @@ def draw_best(alpha: Floats, beta: Floats, count: int, rng: np.random.Generator)
     return best
 
 
+def pick(probabilities: Floats, uniforms: Floats) -> Indices:
+    """[...]: an arm for each number from 0 up to 1. The probabilities are [..., arm]."""
+    bounds = probabilities.cumsum(axis=-1)
+    arms: Indices = (bounds > uniforms[..., None] * bounds[..., -1:]).argmax(axis=-1)
+    return arms
+
+
 def flip_coins(rewards: Floats, rng: np.random.Generator) -> Floats:
     """Algorithm 2: 1 with the probability of each reward, else 0. So 0 and 1 stay as they are."""
     return (rng.random(rewards.shape) < rewards).astype(np.float64)

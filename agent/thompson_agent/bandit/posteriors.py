@@ -1,4 +1,4 @@
-"""What `subsets.CdfTable` needs from a family of independent posteriors, and the Beta family."""
+"""What a `PlainPolicy` needs from a family of independent posteriors, and the Beta family."""
 
 from functools import cached_property
 from typing import Protocol
@@ -42,10 +42,13 @@ class IndependentPosteriors(Protocol):
     def draw(self, arms: Indices, rng: np.random.Generator) -> Floats:
         """One independent score for each entry of `arms`, in which an arm may repeat."""
 
-    def tabulate(self, start: float, most_cells: int) -> Tabulation | None:
+    def quantiles(self, arms: Indices, uniforms: Floats) -> Floats:
+        """The scores at these quantiles. For random quantiles, this is a slower `draw`."""
+
+    def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
         """The posteriors from the score `start` upwards, with their arms in rising order.
 
-        Returns None if that would be inaccurate, or take more than `most_cells` arms × nodes.
+        Returns None if that would be inaccurate, or take more than `most_entries` arms × nodes.
         """
 
     def best(self, arms: Indices) -> tuple[Floats, float]:
@@ -66,12 +69,12 @@ class BetaPosteriors:
         return self.alpha / (self.alpha + self.beta)
 
     @cached_property
-    def _reach(self) -> Floats:
+    def _ends(self) -> Floats:
         return landmarks(self.alpha, self.beta, ENDS)
 
     @property
     def begins(self) -> Floats:
-        begins: Floats = self._reach[0]
+        begins: Floats = self._ends[0]
         return begins
 
     def draw(self, arms: Indices, rng: np.random.Generator) -> Floats:
@@ -79,17 +82,16 @@ class BetaPosteriors:
         return logits
 
     def quantiles(self, arms: Indices, uniforms: Floats) -> Floats:
-        """The scores at these quantiles. For random quantiles, this is a slower `draw`."""
         return quantile_logits(self.alpha[arms], self.beta[arms], uniforms)
 
-    def tabulate(self, start: float, most_cells: int) -> Tabulation | None:
-        arms = np.flatnonzero(self._reach[1] > start)
+    def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
+        arms = np.flatnonzero(self._ends[1] > start)
         alpha, beta = self.alpha[arms], self.beta[arms]
         heaviest = (alpha + beta).max()
         if not keeps_digits(start, heaviest):
             return None
         grid = Grid(start, landmarks(alpha, beta, _LEVELS), heaviest)
-        if len(arms) * len(grid.theta) > most_cells:
+        if len(arms) * len(grid.theta) > most_entries:
             return None
         return Tabulation(arms, grid.theta, *grid.tabulate(alpha, beta))
 

@@ -7,7 +7,7 @@ from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.draws import DRAWS_AT_ONCE, draw_logits
 from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, keeps_digits, landmarks
 
-_CELLS = 3_000_000
+_MOST_ENTRIES = 3_000_000
 """The most arms × nodes × positions that are integrated exactly."""
 _NORMAL_FROM = 1e7
 """With this many successes and as many failures, a posterior's logit is taken to be normal."""
@@ -116,10 +116,10 @@ def _survival(alpha: float, beta: float, logits: Floats) -> Floats:
 def _integrate(alpha: Floats, beta: Floats, k: int, start: float) -> Floats | None:
     """[arm, position]: `∫ pdf_i(x) P(exactly position − 1 others exceed x) dx`, if affordable."""
     arms = len(alpha)
-    if arms * k * 100 > _CELLS or not keeps_digits(start, (alpha + beta).max()):
+    if arms * k * 100 > _MOST_ENTRIES or not keeps_digits(start, (alpha + beta).max()):
         return None
     grid = Grid(start, landmarks(alpha, beta, LEVELS), (alpha + beta).max())
-    if arms * k * len(grid.theta) > _CELLS:
+    if arms * k * len(grid.theta) > _MOST_ENTRIES:
         return None
     mass, cdf = grid.tabulate(alpha, beta)
 

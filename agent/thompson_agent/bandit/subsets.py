@@ -1,4 +1,4 @@
-"""Thompson Sampling among a different subset of the arms in each request.
+"""The probabilities of Thompson Sampling among a different subset of the arms in each request.
 
 Integrating every subset anew is slow. `CdfTable` tabulates the arms' distribution functions once,
 and then a subset costs a few matrix products (see `tables`). Where one grid cannot serve all the
@@ -10,119 +10,33 @@ subsets, because it would be too large or lose digits, each subset is integrated
 from bisect import bisect_left
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple, Self
 
 import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.cache import TableCache
-from thompson_agent.bandit.draws import DRAWS_AT_ONCE
-from thompson_agent.bandit.posteriors import BetaPosteriors, IndependentPosteriors
-from thompson_agent.bandit.slates import largest
+from thompson_agent.bandit.posteriors import IndependentPosteriors
 from thompson_agent.bandit.tables import BestTable, PositionTable
 
 _TABLE_BYTES = 24_000_000
 """The size of the largest table that is built."""
-_REQUESTS_AT_ONCE = 256
 _SKIPS: list[int] = [8 * 4**step for step in range(12)]
 """For each grid in turn, how many of the leading arms a subset may leave out."""
 
 
-class Draws(NamedTuple):
-    arms: Indices
-    """[request]: the arm that was drawn."""
-    probabilities: Floats
-    """[request]: the probability with which it was drawn. It is never 0."""
-    expected_max: Floats
-    """[request]: E[max θ] among the allowed arms."""
-
-
-class Slates(NamedTuple):
-    arms: Indices
-    """[request, position]: the arm that was drawn."""
-    probabilities: Floats
-    """[request, position]: the probability of that arm at that position. It is never 0."""
-    expected_max: Floats
-    """[request]: E[max θ] among the allowed arms."""
-    estimated: Flags
-    """[request]: whether the probabilities were estimated from draws rather than integrated."""
-
-
-def uniform_share(floor: float, arms: Indices | int) -> Floats:
-    """The probability of a uniform choice that gives each of this many arms at least `floor`."""
-    return np.minimum(floor * arms, 1.0)
-
-
-def with_floor(probabilities: Floats, floor: float, arms: Indices | int) -> Floats:
-    """Mixes the probabilities of Thompson Sampling among this many arms with a uniform choice."""
-    share = uniform_share(floor, arms)
-    return share / arms + (1 - share) * probabilities
-
-
 class CdfTable:
-    """Draws arms and slates among subsets of fixed posteriors. Threads may share one.
+    """Probabilities of arms and slates among subsets of fixed posteriors. Threads may share one.
 
-    >>> table = CdfTable.of_betas(np.array([1.0, 2.0, 900.0]), np.array([1.0, 1.0, 1.0]))
+    >>> from thompson_agent.bandit.posteriors import BetaPosteriors
+    >>> table = CdfTable(BetaPosteriors(np.array([1.0, 2.0, 900.0]), np.ones(3)))
     >>> table.best(np.array([[True, True, False]]))[0].round(4)
     array([[0.3333, 0.6667, 0.    ]])
     """
 
     def __init__(self, posteriors: IndependentPosteriors) -> None:
         """Computes nothing. Each table is built when a request first needs it."""
-        self.posteriors = posteriors
+        self._posteriors = posteriors
         self._cache = TableCache()
-
-    @classmethod
-    def of_betas(cls, alpha: Floats, beta: Floats) -> Self:
-        return cls(BetaPosteriors(alpha, beta))
-
-    @property
-    def nbytes(self) -> int:
-        """About the memory that the tables hold now. `clear` frees it."""
-        return self._cache.nbytes
-
-    def clear(self) -> None:
-        self._cache.clear()
-
-    def choose(self, allowed: Flags, rng: np.random.Generator, floor: float = 0) -> Draws:
-        """Draws one arm for each request. Every request must allow at least one."""
-        count = len(allowed)
-        draws = Draws(np.empty(count, np.intp), np.empty(count), np.empty(count))
-        for rows in _chunks(allowed):
-            some = allowed[rows]
-            probabilities, draws.expected_max[rows] = self.best(some)
-            if floor:
-                probabilities = some * with_floor(probabilities, floor, some.sum(axis=1)[:, None])
-            bounds = probabilities.cumsum(axis=1)
-            drawn = (bounds > rng.random((len(some), 1)) * bounds[:, -1:]).argmax(axis=1)
-            draws.arms[rows] = drawn
-            draws.probabilities[rows] = probabilities[np.arange(len(some)), drawn]
-        return draws
-
-    def slates(self, allowed: Flags, k: int, rng: np.random.Generator, floor: float = 0) -> Slates:
-        """Draws one slate for each request. Every request must allow at least `k` arms."""
-        count = len(allowed)
-        slates = Slates(
-            np.empty((count, k), np.intp),
-            np.empty((count, k)),
-            np.empty(count),
-            np.empty(count, bool),
-        )
-        for rows in _chunks(allowed):
-            some = allowed[rows]
-            sizes = some.sum(axis=1)
-            share = uniform_share(floor, sizes)
-            scores = np.full(some.shape, -np.inf)
-            scores[some] = self.posteriors.draw(some.nonzero()[1], rng)
-            if floor:
-                uniform = some & (rng.random(len(some)) < share)[:, None]
-                scores[uniform] = rng.random(np.count_nonzero(uniform))
-            slates.arms[rows] = drawn = largest(scores, k)
-            probabilities, estimated = self._all_positions(some, drawn)
-            slates.probabilities[rows] = with_floor(probabilities, floor, sizes[:, None])
-            slates.estimated[rows] = estimated & (share < 1)
-            slates.expected_max[rows] = self.best(some)[1]
-        return slates
 
     def best(self, allowed: Flags) -> tuple[Floats, Floats]:
         """[request, arm]: the probability of being best, 0 if not allowed. [request]: E[max θ]."""
@@ -134,7 +48,7 @@ class CdfTable:
             for row in rows:
                 probabilities[row, allowed[row]], expected_max[row] = self._best_alone(allowed[row])
         # Rounding must not make a pull's expected regret, E[max θ] − E[θ], negative.
-        best_means = np.where(allowed, self.posteriors.means, -np.inf).max(axis=1)
+        best_means = np.where(allowed, self._posteriors.means, -np.inf).max(axis=1)
         return probabilities, np.maximum(expected_max, best_means)
 
     def probabilities(self, allowed: Flags) -> Floats:
@@ -151,7 +65,8 @@ class CdfTable:
             return table.probabilities(allowed[None], slate[None])[0], False
         return self._positions_alone(allowed, slate)
 
-    def _all_positions(self, allowed: Flags, slates: Indices) -> tuple[Floats, Flags]:
+    def positions_of_each(self, allowed: Flags, slates: Indices) -> tuple[Floats, Flags]:
+        """`positions` for many requests, each with its own subset and slate."""
         k = slates.shape[1]
         probabilities, estimated = np.empty(slates.shape), np.zeros(len(slates), bool)
         for depth, rows in self._by_depth(allowed, k):
@@ -167,7 +82,7 @@ class CdfTable:
     @cached_property
     def _ranking(self) -> Indices:
         """The arms by where their posteriors begin, the highest first."""
-        return np.argsort(-self.posteriors.begins, kind="stable")
+        return np.argsort(-self._posteriors.begins, kind="stable")
 
     def _depth(self, allowed: Flags, k: int) -> int:
         """The rank of the arm at whose beginning the grid for this subset starts.
@@ -189,34 +104,31 @@ class CdfTable:
 
     def _best_table(self, depth: int) -> BestTable | None:
         def build() -> BestTable | None:
-            cells = _TABLE_BYTES // BestTable.CELL_BYTES
-            found = self.posteriors.tabulate(self.posteriors.begins[self._ranking[depth]], cells)
+            entries = _TABLE_BYTES // BestTable.ENTRY_BYTES
+            found = self._posteriors.tabulate(
+                self._posteriors.begins[self._ranking[depth]], entries
+            )
             return found and BestTable(found)
 
         return self._cache.get(depth, build)
 
     def _position_table(self, depth: int, k: int) -> PositionTable | None:
         def build() -> PositionTable | None:
-            cells = _TABLE_BYTES // PositionTable.cell_bytes(k)
-            found = self.posteriors.tabulate(self.posteriors.begins[self._ranking[depth]], cells)
+            entries = _TABLE_BYTES // PositionTable.entry_bytes(k)
+            found = self._posteriors.tabulate(
+                self._posteriors.begins[self._ranking[depth]], entries
+            )
             return found and PositionTable(found, k)
 
         return self._cache.get((depth, k), build)
 
     def _best_alone(self, allowed: Flags) -> tuple[Floats, float]:
         return self._cache.get(
-            allowed.tobytes(), lambda: self.posteriors.best(allowed.nonzero()[0])
+            allowed.tobytes(), lambda: self._posteriors.best(allowed.nonzero()[0])
         )
 
     def _positions_alone(self, allowed: Flags, slate: Indices) -> tuple[Floats, bool]:
         arms, k = allowed.nonzero()[0], len(slate)
-        found = self._cache.get((allowed.tobytes(), k), lambda: self.posteriors.positions(arms, k))
+        found = self._cache.get((allowed.tobytes(), k), lambda: self._posteriors.positions(arms, k))
         places = enumerate(arms.searchsorted(slate).tolist(), 1)
         return np.array([found.of(arm, position) for position, arm in places]), found.estimated
-
-
-def _chunks(allowed: Flags) -> Iterator[slice]:
-    """Takes a few requests at a time, so that memory stays bounded."""
-    requests, arms = allowed.shape
-    step = min(max(DRAWS_AT_ONCE // max(arms, 1), 1), _REQUESTS_AT_ONCE)
-    return (slice(first, first + step) for first in range(0, requests, step))

@@ -32,12 +32,12 @@ class Tabulation(NamedTuple):
 class BestTable:
     """The probability of being best in a subset S: `∫ pdf_i(x)/cdf_i(x) Π_{j∈S} cdf_j(x) dx`."""
 
-    CELL_BYTES = 16
+    ENTRY_BYTES = 16
 
     def __init__(self, tabulation: Tabulation) -> None:
         self._arms, self._values, mass, cdf = tabulation
         self._log_cdf, self._hazard = np.log(cdf), mass / cdf
-        self.nbytes = cdf.size * self.CELL_BYTES
+        self.nbytes = cdf.size * self.ENTRY_BYTES
 
     def best(self, allowed: Flags) -> tuple[Floats, Floats]:
         """[request, arm]: the probability of being best, 0 if not allowed. [request]: E[max θ]."""
@@ -87,14 +87,14 @@ class PositionTable:
         self._all_logs = self._logs.sum(axis=0, keepdims=True)
         # This is the conjugate of mass / factors, because `vecdot` conjugates it again.
         self._own = factors * (mass[:, None] / squares)
-        self.nbytes = cdf.size * self.cell_bytes(k)
+        self.nbytes = cdf.size * self.entry_bytes(k)
 
     @staticmethod
     def _pairs(k: int) -> int:
         return k // 2 + 1
 
     @classmethod
-    def cell_bytes(cls, k: int) -> int:
+    def entry_bytes(cls, k: int) -> int:
         return 32 * cls._pairs(k)
 
     def probabilities(self, allowed: Flags, slates: Indices) -> Floats:

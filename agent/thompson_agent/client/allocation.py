@@ -11,10 +11,10 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.client import arguments, sticky
+from thompson_agent.core.contexts import Context
 
 if TYPE_CHECKING:
-    from thompson_agent.client.contextual import LocalContextualPolicy
-    from thompson_agent.client.thompson import LocalPolicy
+    from thompson_agent.bandit.policy import PersonalPolicy, PlainPolicy
 
 Scope = tuple[str, str | None]
 """An experiment, and one of its segments or None."""
@@ -24,18 +24,19 @@ class Allocation:
     """Arms with their probabilities, and perhaps the posteriors behind them.
 
     It never changes, so threads may share one. A `unit` below is a key from `sticky.unit_key`.
+    A `visitor` is a context, which only a personal policy reads.
     """
 
     def __init__(
         self,
         weights: Mapping[str, float],
-        policy: "LocalPolicy | None" = None,
-        contextual: "LocalContextualPolicy | None" = None,
+        plain: "PlainPolicy | None" = None,
+        personal: "PersonalPolicy | None" = None,
     ) -> None:
         """With a policy, `weights` names the policy's arms in order. Otherwise none is 0."""
         self.arms = list(weights)
         self._index = {arm: index for index, arm in enumerate(self.arms)}
-        self._policy, self.contextual = policy, contextual
+        self._plain, self.personal = plain, personal
         self._bounds = list(accumulate(weights.values()))
         self._total = self._bounds[-1]
         self.probabilities = [weight / self._total for weight in weights.values()]
@@ -50,15 +51,9 @@ class Allocation:
             raise ValueError("no arm has a weight above 0")
         return cls({arm: weight for arm, weight in weights.items() if weight})
 
-    def with_policy(self, arms: Iterable[str], policy: "LocalPolicy") -> "Allocation":
-        """The same probabilities, over all the arms that the policy has posteriors for."""
-        return Allocation(dict.fromkeys(arms, 0.0) | self.as_dict(), policy)
-
-    def with_contextual(self, policy: "LocalContextualPolicy") -> "Allocation":
-        return Allocation(dict.fromkeys(policy.arms, 0.0) | self.as_dict(), None, policy)
-
-    def as_dict(self) -> dict[str, float]:
-        return {arm: p for arm, p in zip(self.arms, self.probabilities, strict=True) if p}
+    def as_dict(self, visitor: Context | None = None) -> dict[str, float]:
+        shares = self._among(None, visitor).tolist()
+        return {arm: share for arm, share in zip(self.arms, shares, strict=True) if share}
 
     def allowed(
         self, eligible: Iterable[Any] | None, exclude: Iterable[Any] | None
@@ -75,8 +70,8 @@ class Allocation:
 
     def restricts(self, allowed: Flags) -> bool:
         """Whether a choice among these arms differs from a choice among all."""
-        if self._policy is not None and self._policy.paused_on is not None:
-            return not allowed[self._policy.paused_on]
+        if self._plain is not None and self._plain.rules.pauses(allowed):
+            return False
         return b"\0" in allowed.tobytes()
 
     def count(self, allowed: Flags | None) -> int:
@@ -87,33 +82,48 @@ class Allocation:
         index = bisect(self._bounds, uniform * self._total)
         return self.arms[index], self.probabilities[index]
 
-    def draw_among(self, allowed: Flags, uniform: float) -> tuple[str, float]:
-        return self.draw_from(self._among(allowed), uniform)
+    def draw_among(
+        self, allowed: Flags | None, uniform: float, visitor: Context | None
+    ) -> tuple[str, float]:
+        if allowed is None and self.personal is not None:
+            index, probability = self.personal.choose(visitor or {}, uniform)
+            return self.arms[index], probability
+        probabilities = self._among(allowed, visitor)
+        bounds = np.add.accumulate(probabilities)  # It is quicker to call than `cumsum`.
+        place = bounds.searchsorted(uniform * bounds.item(-1), "right")
+        return self.arms[place], probabilities.item(place)
 
-    def draw_from(self, probabilities: Floats, uniform: float) -> tuple[str, float]:
-        bounds = probabilities.cumsum()
-        index = bounds.searchsorted(uniform * bounds.item(-1), "right")
-        return self.arms[index], probabilities.item(index)
-
-    def assign(self, unit: int, allowed: Flags | None = None) -> tuple[str, float]:
+    def assign(
+        self, unit: int, allowed: Flags | None = None, visitor: Context | None = None
+    ) -> tuple[str, float]:
         """The unit's arm, and the share of all units that get it."""
-        return self.assign_from(self._vector if allowed is None else self._among(allowed), unit)
-
-    def assign_from(self, probabilities: Floats, unit: int) -> tuple[str, float]:
+        probabilities = self._among(allowed, visitor)
         index = sticky.scores(unit, self._keys, probabilities).argmin()
         return self.arms[index], probabilities.item(index)
 
     def slate(
-        self, k: int, allowed: Flags, rng: np.random.Generator, unit: int | None
+        self, k: int, allowed: Flags, rng: np.random.Generator, unit: int | None, visitor: Context
     ) -> tuple[list[str], list[float], bool]:
         """Up to `k` arms, the probability of each at its position, and if those are estimates."""
-        uniforms = None if unit is None else sticky.uniforms(unit, self._slate_keys)
-        indices, probabilities, estimated = self._slate_policy.slate(k, allowed, rng, uniforms)
-        return [self.arms[index] for index in indices], probabilities, estimated
+        if self.personal is None:
+            uniforms = None if unit is None else sticky.uniforms(unit, self._slate_keys)
+            arms, probabilities, estimated = self._slate_policy.slate(allowed, k, rng, uniforms)
+            return [self.arms[index] for index in arms], probabilities, estimated
+        rng, size = (
+            rng if unit is None else np.random.default_rng(unit),
+            min(k, self.count(allowed)),
+        )
+        design = self.personal.weights.features.row(visitor)[None]
+        found = self.personal.slates(design, allowed[None], size, rng)
+        return [self.arms[at] for at in found.arms[0]], found.probabilities[0].tolist(), size > 1
 
-    def _among(self, allowed: Flags) -> Floats:
-        if self._policy is not None:
-            return self._policy.probabilities(allowed)
+    def _among(self, allowed: Flags | None, visitor: Context | None) -> Floats:
+        if self.personal is not None:
+            return self.personal.probabilities(visitor or {}, allowed)
+        if allowed is None:
+            return self._vector
+        if self._plain is not None:
+            return self._plain.probabilities(allowed)
         weights: Floats = self._vector * allowed
         return weights / float(weights.sum())
 
@@ -135,11 +145,11 @@ class Allocation:
         return sticky.arm_keys([*self.arms, ""])
 
     @cached_property
-    def _slate_policy(self) -> "LocalPolicy":
+    def _slate_policy(self) -> "PlainPolicy":
         # It needs scipy, which a process that only reports rewards should not load.
-        from thompson_agent.client.thompson import LocalPolicy
+        from thompson_agent.client.policies import proportional_policy
 
-        return self._policy or LocalPolicy.of_ratios(self._vector)
+        return self._plain or proportional_policy(self._vector)
 
 
 class LatestAllocations(dict[Scope, Allocation]):

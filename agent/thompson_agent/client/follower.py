@@ -10,11 +10,9 @@ from contextlib import closing
 
 import orjson
 
-from thompson_agent.bandit.contextual.weights import FAMILY
 from thompson_agent.client.allocation import Allocation, LatestAllocations, Scope
 from thompson_agent.client.background import RetryingThread, log, partition_count
-from thompson_agent.client.contextual import LocalContextualPolicy
-from thompson_agent.client.thompson import LocalPolicy
+from thompson_agent.client.policies import personal_policy, plain_policy
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.events import Source, split_allocation_key
 from thompson_agent.kafka.adapter import Partition, Reader, connect
@@ -112,10 +110,10 @@ def _allocation(value: bytes, source: Source) -> Allocation:
     record = orjson.loads(value)
     allocation = Allocation.of_weights(record["probabilities"])
     try:
-        if (record.get("posteriors") or {}).get("family") == FAMILY:
-            return allocation.with_contextual(LocalContextualPolicy(record))
-        if policy := LocalPolicy.of_record(record):
-            return allocation.with_policy(record["posteriors"]["arms"], policy)
+        plain, personal = plain_policy(record), personal_policy(record)
+        if plain or personal:
+            weights = dict.fromkeys(record["posteriors"]["arms"], 0.0) | allocation.as_dict()
+            return Allocation(weights, plain, personal)
     except _MALFORMED as error:
         log.warning("ignored the posteriors of the allocation in %s: %r", _place(source), error)
     return allocation

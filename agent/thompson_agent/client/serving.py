@@ -9,8 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from thompson_agent.bandit.arrays import Flags
 from thompson_agent.client import arguments, events, sticky
 from thompson_agent.client.allocation import Allocation, LatestAllocations
@@ -100,31 +98,23 @@ class Client:
                 allowed = None
 
         unit = None if unit is None else arguments.unit(unit)
-        if (contextual := allocation.contextual) is not None:
-            visitor = with_segment(context or {}, segment)
-            if unit is not None:
-                shares = contextual.probabilities(visitor, allowed)
-                arm, probability = allocation.assign_from(shares, sticky.unit_key(experiment, unit))
-            elif allowed is None and contextual.paused_on is None:
-                arm, probability = contextual.draw(visitor, process.choices.random())
-            else:
-                shares = contextual.probabilities(visitor, allowed)
-                arm, probability = allocation.draw_from(shares, process.choices.random())
-        elif unit is not None:
-            arm, probability = allocation.assign(sticky.unit_key(experiment, unit), allowed)
-        elif allowed is None:
+        visitor = None if allocation.personal is None else with_segment(context or {}, segment)
+        if unit is not None:
+            key = sticky.unit_key(experiment, unit)
+            arm, probability = allocation.assign(key, allowed, visitor)
+        elif allowed is None and visitor is None:
             arm, probability = allocation.draw(process.choices.random())
         else:
-            arm, probability = allocation.draw_among(allowed, process.choices.random())
+            arm, probability = allocation.draw_among(allowed, process.choices.random(), visitor)
 
         fields = experiment, process.new_id(), arm, probability, segment, is_fallback
         is_restricted = (
-            is_fallback or unit is not None or allowed is not None or contextual is not None
+            is_fallback or unit is not None or allowed is not None or visitor is not None
         )
         if is_fallback:
             process.count_fallbacks(1)
         event = events.impression(fields, unit, context, is_restricted)
-        if contextual is not None:
+        if visitor is not None:
             event["arm_count"] = allocation.count(allowed)
         process.sender.put(experiment, event, "impression")
         # This skips a named tuple's own constructor, which would be a tenth of the whole call.
@@ -154,12 +144,8 @@ class Client:
         unit = None if unit is None else arguments.unit(unit)
         key = None if unit is None else sticky.unit_key(experiment, unit)
         context = {} if context is None else as_context(context)
-        if contextual := allocation.contextual:
-            rng = process.slates if key is None else np.random.default_rng(key)
-            visitor = with_segment(context, segment)
-            arms, probabilities, estimated = contextual.slate(visitor, k, allowed, rng)
-        else:
-            arms, probabilities, estimated = allocation.slate(k, allowed, process.slates, key)
+        visitor = with_segment(context, segment)
+        arms, probabilities, estimated = allocation.slate(k, allowed, process.slates, key, visitor)
 
         slate = Slate(estimated=estimated)
         process.count_fallbacks(is_fallback * len(arms))
@@ -169,7 +155,7 @@ class Client:
             )
             event = events.impression(decision, unit, context, is_restricted=True)
             event["position"] = position
-            if contextual:
+            if allocation.personal:
                 event["arm_count"] = allocation.count(allowed)
             process.sender.put(experiment, event, "impression")
             slate.append(decision)
@@ -209,10 +195,8 @@ class Client:
         """The probabilities that `choose` would draw from now. Empty if none are known."""
         self._process()
         _, segment, allocation = self._find(experiment, segment)
-        if allocation and allocation.contextual:
-            visitor = with_segment(as_context(context or {}), segment)
-            shares = allocation.contextual.probabilities(visitor, None).tolist()
-            return {arm: share for arm, share in zip(allocation.arms, shares, strict=True) if share}
+        if allocation and allocation.personal:
+            return allocation.as_dict(with_segment(as_context(context or {}), segment))
         return allocation.as_dict() if allocation else {}
 
     def knows(self, experiment: Name) -> bool:

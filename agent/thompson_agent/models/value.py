@@ -39,8 +39,8 @@ class StretchedBetas(BetaPosteriors):
     def means(self) -> Floats:
         return self._low + self._width * self.alpha / (self.alpha + self.beta)
 
-    def tabulate(self, start: float, most_cells: int) -> Tabulation | None:
-        table = super().tabulate(start, most_cells)
+    def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
+        table = super().tabulate(start, most_entries)
         return table and table._replace(values=self._low + self._width * table.values)
 
     def best(self, arms: Indices) -> tuple[Floats, float]:

@@ -6,13 +6,22 @@ from scipy.special import ndtr
 
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.choice import LogOdds
+from thompson_agent.bandit.contextual.features import FeatureMap
+from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.bandit.policy import PersonalPolicy, Rules
 
 BELIEFS = LogOdds(np.array([0.0, 0.3, -0.2, 0.25, -50]), np.array([0.1, 0.02, 0.5, 0.05, 0.1]))
 ALLOWED = np.array([True, False, True, True, True])
 
 
+def policy_of(**rules):
+    """Its only column is the intercept, so every visitor has `BELIEFS`."""
+    weights = Weights(FeatureMap(), BELIEFS.means[None], BELIEFS.variances[None] ** 0.5)
+    return PersonalPolicy(weights, Rules(**rules))
+
+
 def repeated(count):
-    return LogOdds(*(np.tile(each, (count, 1)) for each in BELIEFS)), np.tile(ALLOWED, (count, 1))
+    return np.ones((count, 1)), np.tile(ALLOWED, (count, 1))
 
 
 def test_with_two_arms_it_is_the_probability_of_being_best_and_a_little_doubt():
@@ -31,15 +40,16 @@ def test_with_more_it_is_near_that_and_never_zero():
 
 @pytest.mark.parametrize("floor", [0, 0.1])
 def test_a_batch_agrees_with_one_visitor(floor):
-    shares = choice.probabilities(BELIEFS, ALLOWED, floor)
-    assert choice.probabilities(*repeated(2), floor)[1] == pytest.approx(shares)
+    shares = policy_of(floor=floor).probabilities({}, ALLOWED)
+    batch = policy_of(floor=floor).slates(*repeated(200), 1, np.random.default_rng(1))
+    assert batch.probabilities == pytest.approx(shares[batch.arms])
     assert (shares.sum(), shares[1]) == pytest.approx((1, 0))
     assert shares[ALLOWED].min() >= floor
 
 
 @pytest.mark.parametrize("floor", [0, 0.05])
 def test_arms_stand_at_each_position_as_often_as_their_probabilities_say(floor):
-    slates = choice.slates(*repeated(4000), 3, np.random.default_rng(1), floor)
+    slates = policy_of(floor=floor).slates(*repeated(4000), 3, np.random.default_rng(1))
     assert all(len(set(slate)) == 3 for slate in slates.arms.tolist())
     for position in range(3):
         for arm in (0, 2, 3):
@@ -50,8 +60,8 @@ def test_arms_stand_at_each_position_as_often_as_their_probabilities_say(floor):
 
 
 def test_a_pause_fixes_the_first_position_where_its_arm_is_allowed():
-    beliefs, allowed = repeated(2)
+    design, allowed = repeated(2)
     allowed[1, 4] = False
-    slates = choice.slates(beliefs, allowed, 2, np.random.default_rng(1), paused_on=4)
+    slates = policy_of(paused_on=4).slates(design, allowed, 2, np.random.default_rng(1))
     assert (slates.arms[0, 0], slates.probabilities[0, 0]) == (4, 1)
     assert 4 not in slates.arms[1]

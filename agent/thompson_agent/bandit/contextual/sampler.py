@@ -13,6 +13,7 @@ from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
 from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.bandit.draws import pick
 from thompson_agent.core.contexts import Context, as_context
 from thompson_agent.core.refusals import suggestion
 
@@ -79,7 +80,7 @@ class ContextualSampler(Generic[Arm]):
     ) -> Arm:
         """Draws an arm for this context. `eligible` and `exclude` limit the arms for this call."""
         shares = self._shares(context, eligible, exclude)
-        return self._names[int(choice.draw(shares, self._rng.random(())))]
+        return self._names[int(pick(shares, self._rng.random(())))]
 
     def choose_many(
         self,
@@ -94,7 +95,7 @@ class ContextualSampler(Generic[Arm]):
         for start in range(0, len(given), _AT_ONCE):
             design = weights.features.design(weights.features.encode(given[start:][:_AT_ONCE]))
             shares = choice.probabilities(weights.beliefs(design), allowed)
-            chosen += choice.draw(shares, self._rng.random(len(shares))).tolist()
+            chosen += pick(shares, self._rng.random(len(shares))).tolist()
         return [self._names[index] for index in chosen]
 
     def probabilities(

@@ -34,7 +34,7 @@ class Drawn(NamedTuple):
     true_regret: float
 
 
-@dataclass(frozen=True)
+@dataclass
 class Drawing:
     catalogue: Catalogue
     model: RewardModel
@@ -65,7 +65,7 @@ class Drawing:
         return drawn, self.model.keep(codes[at], pulls)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Requests:
     """The draws of one segment, as `models.policy.Requests`."""
 
@@ -94,11 +94,11 @@ class _Requests:
 
     def by_size(self, at: Indices, block: int = 0) -> Iterator[tuple[Indices, Flags, int]]:
         for draws in in_blocks(at, self.catalogue, block):
-            events = self.events.take(self.asked[draws])
+            events = self.events.take(asked := self.asked[draws])
             allowed, _ = allowed_arms(events, self.catalogue)
-            self.arm_counts[self.asked[draws]] = arm_counts = allowed.sum(axis=1)
+            self.arm_counts[asked] = arm_counts = allowed.sum(axis=1)
             for size, which in groups(np.minimum(np.maximum(events.slate, 1), arm_counts)):
-                yield draws[which], allowed[which], size
+                yield draws[which], allowed.take(which, 0), size
 
 
 def _merged(parts: list[tuple[Indices, Picks]], asked: Indices, is_slate: Flags) -> Drawn:

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.special import expit
 
 from thompson_agent.bandit.arrays import Flags, Indices
-from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.weights import Weights
-from thompson_agent.bandit.policy import Rules
+from thompson_agent.bandit.policy import PersonalPolicy, Rules
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.contexts import Context, with_segment
 from thompson_agent.models.policy import Picks, Requests, Shares
@@ -43,40 +42,30 @@ class ContextualPolicy:
     ) -> None:
         self.active, self.rules, self._view = active, rules, view
         self._believed, self._visitors = learner.fit(), learner.recent(_VISITORS)
-        self._drawn = self._believed.for_choosing(active, spread)
+        self._policy = PersonalPolicy(self._believed.for_choosing(active, spread), rules)
         self._noise = np.random.default_rng(len(self._visitors))
         """For the regret alone, so that counting it changes no decision."""
 
     @cached_property
     def shares(self) -> Shares:
         """How decisions fall among the active arms, over the recent visitors."""
-        if self.rules.paused_on is not None:
-            return Shares(np.array([self.rules.paused_on]), np.ones(1))
-        shares = np.zeros(0)
-        if len(self.active):
-            beliefs = self._drawn.beliefs(self._drawn.features.design(self._visitors))
-            shares = choice.probabilities(beliefs, None, self.rules.floor).mean(axis=0)
-        return Shares(np.arange(len(self.active)), shares)
+        shares = self._policy.allocation(self._visitors) if len(self.active) else np.zeros(0)
+        return Shares(shares.nonzero()[0], shares[shares > 0])
 
     def parameters(self) -> dict[str, Any]:
-        return self._drawn.record()
+        return self._policy.weights.record()
 
     def context_view(self) -> ContextView:
         return self._view(self._believed, self._visitors)
 
     def draw(self, requests: Requests, rng: np.random.Generator) -> Iterator[tuple[Indices, Picks]]:
         for at, allowed, size in requests.by_size(np.arange(len(requests)), _CONTEXTS_AT_ONCE):
-            yield at, self._slates(requests.codes(at), allowed, size, rng)
-
-    def _slates(self, codes: Codes, allowed: Flags, size: int, rng: np.random.Generator) -> Picks:
-        """A slate of this size for each visitor, who must allow at least that many arms."""
-        beliefs = self._drawn.beliefs(self._drawn.features.design(codes))
-        slates = choice.slates(beliefs, allowed, size, rng, self.rules.floor, self.rules.paused_on)
-        arms, estimated = self.active[slates.arms], np.zeros(slates.arms.shape, bool)
-        estimated[:, 1:] = True
-        some, factor = _sample(len(arms))
-        regret = factor * self._regret(codes[some], arms[some], allowed[some])
-        return Picks(arms, slates.probabilities, estimated, regret, 0.0)
+            codes = requests.codes(at)
+            design = self._policy.weights.features.design(codes)
+            slates = self._policy.slates(design, allowed, size, rng)
+            slots, (some, factor) = self.active[slates.arms], _sample(len(at))
+            regret = factor * self._regret(codes[some], slots[some], allowed[some])
+            yield at, Picks(slots, slates.probabilities, slates.estimated, regret, 0.0)
 
     def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         some, factor = _sample(len(slots))
