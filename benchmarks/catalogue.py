@@ -1,4 +1,4 @@
-"""The traffic that a new arm takes, and what the guard rails cost: docs/evidence.md."""
+"""The traffic that a new arm takes, and what floors and reshaping cost: docs/evidence.md."""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal
@@ -21,7 +21,7 @@ PRIORS: dict[str, Prior | Literal["fitted"] | None] = {
 _HISTORY, _BATCH, _BATCHES = 20_000, 2000, 30
 
 MEANS = named([0.05, 0.045, 0.04, 0.04, 0.035, 0.03, 0.03, 0.02])
-RAILS: dict[str, dict[str, object]] = {
+EXPLORATION: dict[str, dict[str, object]] = {
     "None": {},
     "`reshape = 0.25`": {"reshape": 0.25},
     "`reshape = 0.5`": {"reshape": 0.5},
@@ -53,7 +53,7 @@ def newcomer(
     return sum(each["arm"] == "new" for each in first) / _BATCH, regret
 
 
-def guarded(settings: Mapping[str, object], runs: int, steps: int = 60) -> Floats:
+def regrets_under(settings: Mapping[str, object], runs: int, steps: int = 60) -> Floats:
     """Each run's regret, with 1,000 decisions a step."""
     regrets = np.zeros(runs)
     for seed in range(runs):
@@ -71,10 +71,10 @@ def newcomer_rows(runs: int) -> Iterator[list[str]]:
         yield [title, f"{poor[0].mean():.1%}", mean_cell(poor[1]), mean_cell(good[1])]
 
 
-def rail_rows(runs: int) -> Iterator[list[str]]:
-    results = {title: guarded(settings, runs) for title, settings in RAILS.items()}
+def exploration_rows(runs: int) -> Iterator[list[str]]:
+    results = {title: regrets_under(settings, runs) for title, settings in EXPLORATION.items()}
     for title, regrets in results.items():
-        ratio = ratio_cell(regrets, results["None"]) if RAILS[title] else ""
+        ratio = ratio_cell(regrets, results["None"]) if EXPLORATION[title] else ""
         yield [title, mean_cell(regrets), ratio, f"{regrets.max():.0f}"]
 
 
@@ -83,7 +83,11 @@ def rail_rows(runs: int) -> Iterator[list[str]]:
 def main(runs: int) -> None:
     header = ["Prior", "Share of the first batch", "Regret, at 0.7%", "Regret, at 2%"]
     table(f"A new arm; {runs} runs", header, newcomer_rows(runs))
-    table(f"Guard rails; {runs} runs", ["Setting", "Regret", "Ratio", "Worst run"], rail_rows(runs))
+    table(
+        f"Exploration; {runs} runs",
+        ["Setting", "Regret", "Ratio", "Worst run"],
+        exploration_rows(runs),
+    )
 
 
 if __name__ == "__main__":

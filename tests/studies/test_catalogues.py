@@ -1,4 +1,4 @@
-"""Segments, drift, new arms and guard rails do to regret what the manual says."""
+"""Segments, drift, new arms and floors do to regret what the manual says."""
 
 import numpy as np
 import pytest
@@ -41,9 +41,9 @@ def test_a_prior_keeps_a_new_arm_from_taking_nearly_all_the_traffic():
     assert plain > 0.95 and 0.1 < given < 0.35 and 0.03 < fitted < 0.3
 
 
-def test_guard_rails_cost_what_they_should():
+def test_floors_and_reshaping_cost_what_they_should():
     def regret(**settings):
-        return catalogue.guarded(settings, runs=3, steps=30).mean()
+        return catalogue.regrets_under(settings, runs=3, steps=30).mean()
 
     even = 30_000 * (max(catalogue.MEANS.values()) - np.mean(list(catalogue.MEANS.values())))
     assert regret(warm_up=5000) == pytest.approx(even, rel=0.02)

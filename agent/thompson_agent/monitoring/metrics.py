@@ -27,7 +27,7 @@ class Metric(Enum):
     POSTERIOR_LOWER = "gauge", _ARM, "The lower end of the 95% credible interval."
     POSTERIOR_UPPER = "gauge", _ARM, "The upper end of the 95% credible interval."
     PROBABILITY_BEST = "gauge", _ARM, "The probability of being the best active arm."
-    ALLOCATION_RATIO = "gauge", _ARM, "The probability of being drawn, guard rails included."
+    ALLOCATION_RATIO = "gauge", _ARM, "The probability of being drawn, floor and pause included."
     WINNER = "gauge", _ARM, "1 for the arm that is proven best. Absent until one is."
 
     # Each experiment.
