@@ -7,6 +7,7 @@ from tests.support.engines import HOUR, Bench, impression, reward
 from thompson_agent.bandit.policy import PlainPolicy, Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.models import MODELS
+from thompson_agent.core.batch import EventBatch
 from thompson_agent.models import model_class
 from thompson_agent.models.protocol import Exposure, Observations
 from thompson_agent.snapshots.cells import Journal, replay
@@ -44,8 +45,21 @@ def observe(model, rates, count=2000, segment=0, weight=1.0, seed=0):
 
 def beliefs(model, segment=0, exposure=None):
     """Each arm's mean, and its probability of being best."""
-    posteriors = model.posterior(segment, exposure or Exposure(), PRIORS).among(ARMS)
-    return np.array([posteriors.means, posteriors.best(ARMS)[0]])
+    posterior = model.posterior(segment, exposure or Exposure(), PRIORS)
+    betas = posterior.among(ARMS)
+    means = posterior.low + (posterior.high - posterior.low) * betas.means
+    return np.array([means, betas.best(ARMS)[0]])
+
+
+def test_it_declares_whether_it_learns_amounts(name):
+    """Readers would show amounts as percentages, or rates as money, if this trait were wrong."""
+    keeps_amount = new_model(name).scaled(np.array([250.0]))[0] == 250
+    assert MODELS[name].learns_amounts == keeps_amount
+
+
+def test_it_declares_whether_it_reads_contexts(name):
+    events = EventBatch.from_rows([{"context": "context must be an object"}])
+    assert MODELS[name].reads_contexts == bool(new_model(name).admit(events))
 
 
 def test_with_no_data_every_arm_is_as_likely(name):

@@ -20,8 +20,10 @@ def learned(*rewards_by_arm):
         zeros, ones = np.zeros(len(rewards), np.int64), np.ones(len(rewards))
         won = 1.0 * (rewards > 0)
         model.update(Observations(zeros, zeros + arm, zeros, zeros, ones, won, rewards, ones))
-    posteriors = model.posterior(0, Exposure(), np.ones((arms, 2))).among(np.arange(arms))
-    return posteriors.means, posteriors.best(np.arange(arms))[0]
+    posterior = model.posterior(0, Exposure(), np.ones((arms, 2)))
+    betas = posterior.among(np.arange(arms))
+    means = posterior.low + (posterior.high - posterior.low) * betas.means
+    return means, betas.best(np.arange(arms))[0]
 
 
 def visits(rng, count, rate=0.03, median=50.0):

@@ -20,7 +20,7 @@ from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.draws import DRAWS_AT_ONCE, pick
-from thompson_agent.bandit.posteriors import IndependentPosteriors
+from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.slates import largest
 from thompson_agent.bandit.subsets import CdfTable
 from thompson_agent.core.contexts import Context
@@ -82,7 +82,7 @@ class Slates(NamedTuple):
 class PlainPolicy:
     """Draws from one posterior for each arm, whoever the visitor is. Threads may share one."""
 
-    def __init__(self, posteriors: IndependentPosteriors, rules: Rules) -> None:
+    def __init__(self, posteriors: BetaPosteriors, rules: Rules) -> None:
         self.rules, self._posteriors, self._table = rules, posteriors, CdfTable(posteriors)
 
     def probabilities(self, allowed: Flags) -> Floats:

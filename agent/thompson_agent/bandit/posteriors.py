@@ -1,7 +1,6 @@
-"""What a `PlainPolicy` needs from a family of independent posteriors, and the Beta family."""
+"""One Beta posterior for each arm: its draws, and its integrals among a subset of the arms."""
 
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -16,50 +15,8 @@ _LEVELS = np.concatenate([[-8.8], LEVELS])
 """A shared grid starts far below its leaders, so it needs one more edge in their left tails."""
 
 
-class Positions(Protocol):
-    """The probabilities of one subset's arms at the positions of a slate."""
-
-    @property
-    def estimated(self) -> bool: ...
-
-    def of(self, arm: int, position: int) -> float:
-        """`arm` is an index into the subset, and `position` counts from 1."""
-
-
-class IndependentPosteriors(Protocol):
-    """One posterior for each arm.
-
-    A score is θ on any rising scale that suits the family.
-    """
-
-    @property
-    def means(self) -> Floats: ...
-
-    @property
-    def begins(self) -> Floats:
-        """[arm]: a score below which the posterior has no mass to speak of."""
-
-    def draw(self, arms: Indices, rng: np.random.Generator) -> Floats:
-        """One independent score for each entry of `arms`, in which an arm may repeat."""
-
-    def quantiles(self, arms: Indices, uniforms: Floats) -> Floats:
-        """The scores at these quantiles. For random quantiles, this is a slower `draw`."""
-
-    def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
-        """The posteriors from the score `start` upwards, with their arms in rising order.
-
-        Returns None if that would be inaccurate, or take more than `most_entries` arms × nodes.
-        """
-
-    def best(self, arms: Indices) -> tuple[Floats, float]:
-        """Integrates one subset on its own: the probabilities of being best, and E[max θ]."""
-
-    def positions(self, arms: Indices, k: int) -> Positions:
-        """Integrates or estimates one subset on its own, for slates of `k`."""
-
-
 class BetaPosteriors:
-    """θ ~ Beta(alpha, beta) for each arm. Scores are logits."""
+    """θ ~ Beta(alpha, beta) for each arm. A score is the logit of θ."""
 
     def __init__(self, alpha: Floats, beta: Floats) -> None:
         self.alpha, self.beta = alpha, beta
@@ -74,17 +31,24 @@ class BetaPosteriors:
 
     @property
     def begins(self) -> Floats:
+        """[arm]: a score below which the posterior has no mass to speak of."""
         begins: Floats = self._ends[0]
         return begins
 
     def draw(self, arms: Indices, rng: np.random.Generator) -> Floats:
+        """One independent score for each entry of `arms`, in which an arm may repeat."""
         logits: Floats = draw_logits(self.alpha[arms], self.beta[arms], 1, rng)[0]
         return logits
 
     def quantiles(self, arms: Indices, uniforms: Floats) -> Floats:
+        """The scores at these quantiles. For random quantiles, this is a slower `draw`."""
         return quantile_logits(self.alpha[arms], self.beta[arms], uniforms)
 
     def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
+        """The posteriors from the score `start` upwards, with their arms in rising order.
+
+        Returns None if that would be inaccurate, or take more than `most_entries` arms × nodes.
+        """
         arms = np.flatnonzero(self._ends[1] > start)
         alpha, beta = self.alpha[arms], self.beta[arms]
         heaviest = (alpha + beta).max()
@@ -96,8 +60,10 @@ class BetaPosteriors:
         return Tabulation(arms, grid.theta, *grid.tabulate(alpha, beta))
 
     def best(self, arms: Indices) -> tuple[Floats, float]:
+        """Integrates one subset on its own: the probabilities of being best, and E[max θ]."""
         return best_arm(self.alpha[arms], self.beta[arms])
 
-    def positions(self, arms: Indices, k: int) -> Positions:
+    def positions(self, arms: Indices, k: int) -> PositionProbabilities:
+        """Integrates or estimates one subset on its own, for slates of `k`."""
         # An estimate has its own generator, so that caching it does not change later draws.
         return PositionProbabilities(self.alpha[arms], self.beta[arms], k, np.random.default_rng(0))

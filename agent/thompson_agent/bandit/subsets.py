@@ -15,7 +15,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.cache import TableCache
-from thompson_agent.bandit.posteriors import IndependentPosteriors
+from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.tables import BestTable, PositionTable
 
 _TABLE_BYTES = 24_000_000
@@ -27,13 +27,12 @@ _SKIPS: list[int] = [8 * 4**step for step in range(12)]
 class CdfTable:
     """Probabilities of arms and slates among subsets of fixed posteriors. Threads may share one.
 
-    >>> from thompson_agent.bandit.posteriors import BetaPosteriors
     >>> table = CdfTable(BetaPosteriors(np.array([1.0, 2.0, 900.0]), np.ones(3)))
     >>> table.best(np.array([[True, True, False]]))[0].round(4)
     array([[0.3333, 0.6667, 0.    ]])
     """
 
-    def __init__(self, posteriors: IndependentPosteriors) -> None:
+    def __init__(self, posteriors: BetaPosteriors) -> None:
         """Computes nothing. Each table is built when a request first needs it."""
         self._posteriors = posteriors
         self._cache = TableCache()

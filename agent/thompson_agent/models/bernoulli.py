@@ -4,35 +4,14 @@ A reward is rescaled from `reward_range` to r in [0, 1], and is a success with p
 S successes and F failures, an arm's posterior is Beta(α + S, β + F).
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.bandit.posteriors import BetaPosteriors
+from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.events import Prior
 from thompson_agent.models.arm_sums import ArmSumsModel
-from thompson_agent.models.protocol import ArmSummary, Exposure, Observations
-
-
-@dataclass(frozen=True, eq=False)
-class BernoulliPosterior:
-    alpha: Floats
-    beta: Floats
-    trials: Floats
-
-    def among(self, arms: Indices, spread: float = 1.0) -> BetaPosteriors:
-        return BetaPosteriors(self.alpha[arms] / spread**2, self.beta[arms] / spread**2)
-
-    def parameters(self, arms: Indices, spread: float = 1.0) -> dict[str, Any]:
-        betas = self.among(arms, spread)
-        return {"family": "beta", "alpha": betas.alpha, "beta": betas.beta}
-
-    def summary(self, arms: Indices) -> ArmSummary:
-        return ArmSummary(self.alpha[arms], self.beta[arms])
+from thompson_agent.models.protocol import Exposure, JointPosterior, Observations
 
 
 class BernoulliModel(ArmSumsModel):
@@ -52,7 +31,7 @@ class BernoulliModel(ArmSumsModel):
         low, high = settings.reward_range
         outside = (rewards < low) | (rewards > high)
         if settings.combine == "sum":
-            outside &= ~(joined & (rewards < 0))  # A refund takes its decision's sum down.
+            outside &= ~(joined & (rewards < 0))  # A refund lowers its decision's sum.
         return [
             (at, f"reward is {rewards[at]:.15g}, outside the reward_range [{low:g}, {high:g}]")
             for at in outside.nonzero()[0].tolist()
@@ -77,19 +56,19 @@ class BernoulliModel(ArmSumsModel):
             weighted_failures=failures * weights,
         )
 
-    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> BernoulliPosterior:
+    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> JointPosterior:
         counts = self._counts(segment, exposure)
         trials = counts[0] + counts[1]
         if segment:
             counts += self._borrowed(counts, self._counts(0, exposure))
         alpha, beta = priors.T + counts
-        return BernoulliPosterior(alpha, beta, trials)
+        return JointPosterior(alpha, beta, trials)
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:
         return fit_prior(*self._counts(0, exposure))
 
     def _counts(self, segment: int, exposure: Exposure) -> Floats:
-        """[successes or failures, arm], as far as they count now."""
+        """[successes or failures, arm]: the counts, weighted by the exposure."""
         counts = self._decayed(segment, exposure)
         if exposure.silent is not None:
             counts[0] += exposure.silent[segment] * self._silence

@@ -30,6 +30,8 @@ class PosteriorPolicy:
     ) -> None:
         self.active, self.rules = active, rules
         self._posterior, self._spread, self._true_by_slot = posterior, spread, true_means
+        self._width = posterior.high - posterior.low
+        """It turns a gap between Betas into one between mean rewards."""
         self._believed = believed = posterior.among(active)
         """Regret is counted by these. Arms are drawn from them too, unless they are reshaped."""
         self._drawn = believed if spread == 1 else posterior.among(active, spread)
@@ -42,7 +44,7 @@ class PosteriorPolicy:
         return self._shares_among(np.ones(len(self.active), bool))
 
     def parameters(self) -> dict[str, Any]:
-        return self._posterior.parameters(self.active, self._spread)
+        return {"family": "beta", "alpha": self._drawn.alpha, "beta": self._drawn.beta}
 
     def context_view(self) -> None:
         return None
@@ -65,7 +67,7 @@ class PosteriorPolicy:
     def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         pulls = np.bincount(slots)
         slots = pulls.nonzero()[0]
-        gaps = self.shares.expected_max - self._posterior.among(slots).means
+        gaps = self._width * (self.shares.expected_max - self._posterior.among(slots).means)
         true_means = self._true_by_slot
         true_gaps = (
             np.zeros(len(slots)) if true_means is None else self.shares.true_max - true_means[slots]
@@ -110,7 +112,7 @@ class PosteriorPolicy:
         self, arms: Indices, expected_max: Floats | float, true_max: Floats | float
     ) -> tuple[float, float]:
         """An arm whose true mean is not known adds no true regret."""
-        expected = float(np.fmax(expected_max - self._believed.means[arms], 0).sum())
+        expected = self._width * float(np.fmax(expected_max - self._believed.means[arms], 0).sum())
         if self._true_means is None:
             return expected, 0.0
         return expected, float(np.fmax(true_max - self._true_means[arms], 0).sum())

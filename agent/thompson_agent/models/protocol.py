@@ -7,14 +7,14 @@ asked for, 0 stands for the whole experiment.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.policy import Rules
-from thompson_agent.bandit.posteriors import IndependentPosteriors
+from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import Array
@@ -77,16 +77,29 @@ class Exposure(NamedTuple):
     share: Floats | None = None
     """The part of an arm's evidence that counts, from 0 to 1."""
     size: Floats | None = None
-    """[sum, segment, arm]: what its periods have multiplied an arm's `sizes.Orders` by."""
+    """[sum, segment, arm]: the factor by which periods have changed each sum in `sizes.Orders`."""
 
 
-class ArmSummary(NamedTuple):
-    """For readers: each arm's mean is about low + (high − low) × Beta(alpha, beta)."""
+class JointPosterior(NamedTuple):
+    """What is believed of every arm of one segment at one moment. The arrays are [arm].
+
+    An arm's mean reward is low + (high − low) × Beta(alpha, beta). All the arms share that range,
+    so it changes no comparison, and whatever draws from Betas can leave it out.
+    """
 
     alpha: Floats
     beta: Floats
+    trials: Floats
+    """How many trials of the segment's own it rests on."""
     low: float = 0.0
     high: float = 1.0
+
+    def among(self, arms: Indices, spread: float = 1.0) -> BetaPosteriors:
+        """These arms' Betas, with their spread multiplied by `spread`."""
+        return BetaPosteriors(self.alpha[arms] / spread**2, self.beta[arms] / spread**2)
+
+    def summary(self, arms: Indices) -> tuple[Floats, Floats, float, float]:
+        return self.alpha[arms], self.beta[arms], self.low, self.high
 
 
 class Pulls(NamedTuple):
@@ -144,7 +157,7 @@ class ObservationSink(Protocol):
     ) -> list[tuple[int, str]]:
         """The index of each reward that the model cannot take, with the reason.
 
-        `joined` tells the rewards that belong to a decision, where several may be combined.
+        `joined` is true for the rewards that belong to a decision, where several may be combined.
         """
         return []
 
@@ -158,22 +171,6 @@ class ObservationSink(Protocol):
 
     def rescale(self, factor: float | None) -> None:
         """Multiplies the weight of every observation so far. None sets each weight back to 1."""
-
-
-class JointPosterior(Protocol):
-    """What is believed of every arm of one segment at one moment. It never changes."""
-
-    def among(self, arms: Indices, spread: float = 1.0) -> IndependentPosteriors:
-        """These arms' posteriors, with their spread multiplied by `spread`."""
-
-    def parameters(self, arms: Indices, spread: float = 1.0) -> dict[str, Any]:
-        """`among` as the name of a `family`, and an array for each of its parameters."""
-
-    def summary(self, arms: Indices) -> ArmSummary: ...
-
-    @property
-    def trials(self) -> Floats:
-        """[arm]: how many trials of the segment's own it rests on."""
 
 
 class RewardModel(ObservationSink, Protocol):
@@ -211,10 +208,10 @@ class RewardModel(ObservationSink, Protocol):
         return None
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:
-        """A prior for a new arm, from its siblings. None if they say too little."""
+        """A prior for a new arm, fitted to the other arms. None if they have too little data."""
 
     def scaled(self, rewards: Floats) -> Floats:
-        """Mean rewards on the scale of the posteriors, on which regret is counted."""
+        """Converts mean rewards to the scale of the posteriors, on which regret is counted."""
 
     def clear_arms(self, arms: list[int]) -> None:
         """Forgets these arms, whose slots will be used again."""

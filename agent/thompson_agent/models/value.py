@@ -6,63 +6,20 @@ stretched over a range that all the arms share. A shared range changes no compar
 draws from Betas, the client included, draws from these too.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.bandit.posteriors import BetaPosteriors
+from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.sizes import POWERS, Orders, mean_sizes
-from thompson_agent.bandit.tables import Tabulation
 from thompson_agent.core.events import Prior
 from thompson_agent.models.arm_sums import ArmSumsModel
-from thompson_agent.models.protocol import LARGEST_REWARD, ArmSummary, Exposure, Observations
+from thompson_agent.models.protocol import LARGEST_REWARD, Exposure, JointPosterior, Observations
 
 _GAINS, _LOSSES = slice(1, 6), slice(6, 11)
 _HEADROOM = 100.0
 """The range reaches this many times past the means. So far below 1, a Beta is a Gamma."""
 _HEAVIEST = 1e14
 """The largest alpha + beta."""
-
-
-class StretchedBetas(BetaPosteriors):
-    """θ ~ low + (high − low) × Beta(alpha, beta) for each arm."""
-
-    def __init__(self, summary: ArmSummary) -> None:
-        super().__init__(summary.alpha, summary.beta)
-        self._low, self._width = summary.low, summary.high - summary.low
-
-    @cached_property
-    def means(self) -> Floats:
-        return self._low + self._width * self.alpha / (self.alpha + self.beta)
-
-    def tabulate(self, start: float, most_entries: int) -> Tabulation | None:
-        table = super().tabulate(start, most_entries)
-        return table and table._replace(values=self._low + self._width * table.values)
-
-    def best(self, arms: Indices) -> tuple[Floats, float]:
-        probabilities, expected_max = super().best(arms)
-        return probabilities, self._low + self._width * expected_max
-
-
-@dataclass(frozen=True, eq=False)
-class ValuePosterior:
-    everyone: ArmSummary
-    trials: Floats
-
-    def summary(self, arms: Indices, spread: float = 1.0) -> ArmSummary:
-        alpha, beta, low, high = self.everyone
-        return ArmSummary(alpha[arms] / spread**2, beta[arms] / spread**2, low, high)
-
-    def among(self, arms: Indices, spread: float = 1.0) -> StretchedBetas:
-        return StretchedBetas(self.summary(arms, spread))
-
-    def parameters(self, arms: Indices, spread: float = 1.0) -> dict[str, Any]:
-        alpha, beta, _, _ = self.summary(arms, spread)
-        return {"family": "beta", "alpha": alpha, "beta": beta}
 
 
 class ValueModel(ArmSumsModel):
@@ -89,12 +46,12 @@ class ValueModel(ArmSumsModel):
                 amounts = [*terms, *terms * weights[at]]
                 self._sums.add(segments[at], arms[at], **dict(zip(names, amounts, strict=True)))
 
-    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> ValuePosterior:
+    def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> JointPosterior:
         sums = self._counted(segment, exposure)
         trials = sums[0].copy()
         if segment:
             sums += self._borrowed(sums, self._counted(0, exposure))
-        return ValuePosterior(_as_betas(*_moments(sums, priors)), trials)
+        return _as_betas(*_moments(sums, priors), trials)
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:
         trials, successes = self._counted(0, exposure)[:2]
@@ -133,13 +90,14 @@ def _moments(sums: Floats, priors: Floats) -> tuple[Floats, Floats, bool]:
     if not (gains.count > 1e-9).any():
         return -loss, loss_variance, True
     gain, gain_variance = _one_side(gains, trials, *priors.T)
-    # A trial that gains does not lose, so the two errors add up more often than they cancel.
+    # A trial cannot both gain and lose. The last term is for that negative correlation.
     return gain - loss, gain_variance + loss_variance + 2 * gain * loss / (trials + 2), True
 
 
 def _one_side(orders: Orders, trials: Floats, alpha: Floats, beta: Floats) -> tuple[Floats, Floats]:
     """The mean and the variance of what a trial brings in such orders."""
-    # Where every trial earns, a prior failure would only count against the arm that is tried least.
+    # The prior's failures are scaled by the share of trials that fail. Otherwise, if every trial
+    # earned something, they would only penalise the arm with the fewest trials.
     beta = beta * (max(trials.sum() - orders.count.sum(), 0) + 1) / (trials.sum() + 1)
     hits, total = orders.count + alpha, trials + alpha + beta
     misses = np.maximum(total - hits, beta)
@@ -148,13 +106,13 @@ def _one_side(orders: Orders, trials: Floats, alpha: Floats, beta: Floats) -> tu
     return mean, mean**2 * (misses / hits / (total + 1) * (1 + doubt) + doubt)
 
 
-def _as_betas(mean: Floats, variance: Floats, is_signed: bool) -> ArmSummary:
+def _as_betas(mean: Floats, variance: Floats, is_signed: bool, trials: Floats) -> JointPosterior:
     deviation = np.sqrt(variance)
     low = float((mean - _HEADROOM * deviation).min()) if is_signed else 0.0
     width = _HEADROOM * float((mean - low + deviation).max(initial=0))
     place = np.maximum((mean - low) / width, 1 / _HEAVIEST)
     weight = np.minimum((mean - low) ** 2 * (1 - place) / (variance + 1e-300) / place, _HEAVIEST)
-    return ArmSummary(weight * place, weight * (1 - place), low, low + width)
+    return JointPosterior(weight * place, weight * (1 - place), trials, low, low + width)
 
 
 MODEL = ValueModel

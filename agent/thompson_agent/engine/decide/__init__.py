@@ -1,1 +1,1 @@
-"""Answering requests, and publishing the probabilities with which arms are drawn."""
+"""Serving requests, and publishing the probabilities with which arms are drawn."""

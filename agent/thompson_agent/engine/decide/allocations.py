@@ -18,10 +18,11 @@ from thompson_agent.models.policy import Policy
 _NOTICEABLE = 1e-6
 """The least change in a probability that is published."""
 _NOTICEABLE_GROWTH = 0.01
-"""The same for a posterior's parameter, as a share of it. It matters to a draw among a subset."""
+"""The least relative change in a posterior's parameter that is published. Clients draw among
+subsets from the parameters, which can move while the probabilities do not."""
 _SEGMENTS_AT_ONCE = 50
 _SURELY_FITS = 250
-"""An allocation of this many arms has room for arrays of parameters, whatever their names."""
+"""With up to this many arms, an allocation and its Betas fit a record, however long the names."""
 
 
 class _Published(NamedTuple):
@@ -71,7 +72,7 @@ class Allocations:
                 self._due = now
                 return False
             turns, self._next = turns - 1, segment
-            self._offer(segment, self._policies.current(segment, now), now, outputs)
+            self._publish_if_changed(segment, self._policies.current(segment, now), now, outputs)
             if self._policies.is_current(segment):
                 self._checked[segment] = version
             else:
@@ -81,14 +82,13 @@ class Allocations:
         return done
 
     def withdraw(self, now: int, outputs: Outputs, first: int = 0) -> None:
-        """Of the segments from this number on."""
+        """Publishes an empty allocation for each segment from the number `first` on."""
         for segment in range(first, len(self._segments)):
             outputs.allocate(self._next_allocation(segment, {}, now))
             self._published.pop(segment, None)
             self._checked.pop(segment, None)
 
-    def _offer(self, segment: int, policy: Policy, now: int, outputs: Outputs) -> None:
-        """Publishes the policy, unless it is much the same as the last."""
+    def _publish_if_changed(self, segment: int, policy: Policy, now: int, outputs: Outputs) -> None:
         names, shares, rules = self._catalogue.names, policy.shares, policy.rules
         posteriors = policy.parameters() | {"arms": names[policy.active].tolist()}
         arrays = [each for each in posteriors.values() if isinstance(each, np.ndarray)]

@@ -1,4 +1,4 @@
-"""Setting impressions beside the allocation that was in force when each was served."""
+"""Comparing impressions with the allocation that was in force when each was served."""
 
 from bisect import bisect_right
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _MOST_ALLOCATIONS, _MOST_PROBABILITIES = 512, 100_000
 class _Allocation(NamedTuple):
     time: int
     probabilities: Floats
-    """For each slot that there was."""
+    """For each slot that existed then."""
 
 
 class AllocationAudit:
@@ -28,7 +28,7 @@ class AllocationAudit:
         self._history: dict[int, list[_Allocation]] = {}
         self._superseded: list[int] = []
         """The segment of each allocation that has been replaced, oldest first."""
-        self._followed: Floats = np.zeros(0)
+        self._observed: Floats = np.zeros(0)
         self._expected: Floats = np.zeros(0)
 
     def note_allocation(self, segment: int, probabilities: Floats, now: int) -> None:
@@ -46,9 +46,9 @@ class AllocationAudit:
             del self._history[self._superseded.pop(0)][0]
 
     def note_impressions(
-        self, segment: int, arms: Indices, claimed: Floats, times: Times, is_stamped: Flags
+        self, segment: int, arms: Indices, stated: Floats, times: Times, is_stamped: Flags
     ) -> None:
-        """`claimed` is the probability that each says that it was drawn with."""
+        """`stated` is the `probability` field of each impression."""
         self._widen(int(arms.max()) + 1)
         # A client draws from the whole experiment's allocation until its segment has one.
         own = self._history.get(segment, [])
@@ -59,25 +59,25 @@ class AllocationAudit:
             if entry < 0:
                 continue
             found = _served_under(
-                history[: entry + 1], arms[which], claimed[which], is_stamped[which]
+                history[: entry + 1], arms[which], stated[which], is_stamped[which]
             )
             for number, alike in groups(found):
                 probabilities = history[number].probabilities
                 self._expected[: len(probabilities)] += len(alike) * probabilities
-            self._followed += np.bincount(arms[which], minlength=len(self._followed))
+            self._observed += np.bincount(arms[which], minlength=len(self._observed))
 
     def counts(self, slots: int) -> tuple[Floats, Floats]:
         """For every slot, the impressions that were noted, and those that were to be expected."""
         self._widen(slots)
-        return self._followed, self._expected
+        return self._observed, self._expected
 
     def clear_arms(self, arms: list[int]) -> None:
         self._widen(max(arms, default=-1) + 1)
-        self._followed[arms] = self._expected[arms] = 0
+        self._observed[arms] = self._expected[arms] = 0
 
     def _widen(self, slots: int) -> None:
-        if (more := slots - len(self._followed)) > 0:
-            self._followed = np.append(self._followed, np.zeros(more))
+        if (more := slots - len(self._observed)) > 0:
+            self._observed = np.append(self._observed, np.zeros(more))
             self._expected = np.append(self._expected, np.zeros(more))
 
 
@@ -86,12 +86,12 @@ def _time(allocation: _Allocation) -> int:
 
 
 def _served_under(
-    history: list[_Allocation], arms: Indices, claimed: Floats, is_stamped: Flags
+    history: list[_Allocation], arms: Indices, stated: Floats, is_stamped: Flags
 ) -> Indices:
-    """The allocation of each impression, of which the last was in force at its time.
+    """Each impression's place in `history`, whose last entry was in force at its time.
 
-    An impression with no stamp may have been on its way for a while. It is taken to come from the
-    latest allocation that gave its arm the probability that it claims.
+    An impression with no timestamp may have been delayed on its way. It is taken to come from the
+    latest allocation that gave its arm the probability that it states.
     """
     found, unsure = np.full(len(arms), len(history) - 1), (~is_stamped).nonzero()[0]
     for number in reversed(range(len(history))):
@@ -99,7 +99,7 @@ def _served_under(
             break
         probabilities = history[number].probabilities
         given = probabilities.take(arms[unsure], mode="clip")
-        matches = (np.abs(given - claimed[unsure]) <= _SAME) & (arms[unsure] < len(probabilities))
+        matches = (np.abs(given - stated[unsure]) <= _SAME) & (arms[unsure] < len(probabilities))
         found[unsure[matches]] = number
         unsure = unsure[~matches]
     return found

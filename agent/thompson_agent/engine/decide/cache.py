@@ -6,7 +6,9 @@ from thompson_agent.engine.decide.beliefs import Beliefs
 from thompson_agent.models.policy import Policy
 
 _SHARE = 0.1
+"""The share of the time that may go to computing policies."""
 _PERIOD = 1000
+"""In milliseconds. The policies that were asked for in the latest such span are in demand."""
 _GROWTH = 1.5
 """A policy is computed again, whatever the budget, once the evidence has grown by this factor."""
 
@@ -14,9 +16,9 @@ _GROWTH = 1.5
 class RefreshBudget:
     """Holds the computing of policies to about a tenth of the time, however many are busy.
 
-    Each may be computed again after ten times what it would take to compute all that are in
-    demand: 2.5 ms for one experiment of ten arms, and 2.5 s for a thousand such. Weighing their
-    pulls makes that about three times as long.
+    A policy may be computed again once its age is ten times what it would take to compute all the
+    policies in demand. That age is 2.5 ms for one experiment of ten arms, and 2.5 s for a thousand
+    such. It is about three times as long if their pulls are weighted.
     """
 
     def __init__(self) -> None:
@@ -59,7 +61,7 @@ class PolicyCache:
         return self._beliefs.by_segment
 
     def discard(self) -> None:
-        """Call it after a change to the arms or the rules, which no policy may lag behind."""
+        """Call it after a change to the arms or the rules, which must take effect at once."""
         self._computed.clear()
 
     def is_current(self, segment: int) -> bool:
@@ -81,12 +83,13 @@ class PolicyCache:
         return policy
 
     def recent(self, segment: int, now: int) -> Policy:
-        """A policy that is good enough to find the regret of a pull that was made elsewhere."""
+        """A policy that lags the evidence by at most 5%, which will do for impressions' regret."""
         computed = self._computed.get(segment)
         if computed is not None and self.version <= 1.05 * computed.version:
             return computed.policy
         return self.current(segment, now)
 
     def last(self, segment: int, now: int) -> Policy:
+        """The cached policy however old it is, so that reading a view changes no decision."""
         computed = self._computed.get(segment)
         return computed.policy if computed else self.current(segment, now)

@@ -1,4 +1,4 @@
-"""The regret that an experiment's pulls have run up, each by the posteriors of its time."""
+"""The regret of an experiment's pulls so far. Each was counted by the posteriors of its time."""
 
 from collections.abc import Sequence
 

@@ -27,21 +27,21 @@ _BUCKET = np.dtype([("number", "<i8"), ("last", "<i8"), ("sums", "<f8", _SHAPE)]
 
 
 class Comparison:
-    """Decisions are known by their tickets. A change of `baseline` starts it afresh."""
+    """It names pulls by their tickets. A change of `baseline` clears the sums."""
 
     def __init__(self, cells: Mapping[str, bytes]) -> None:
-        head = orjson.loads(cells.get("model-comparison", b"[null, 0, 0]"))
-        self._baseline: str | None = head[0]
-        self._start: int = head[1]
+        terms = orjson.loads(cells.get("model-comparison", b"[null, 0, 0]"))
+        self._baseline: str | None = terms[0]
+        self._start: int = terms[1]
         """The last ticket that was issued under another baseline."""
-        self._pulls: int = head[2]
-        self._saved_head = head
+        self._pulls: int = terms[2]
+        self._saved_terms = terms
         self._buckets = np.zeros(0, _BUCKET)
         for record in np.frombuffer(cells.get("model-comparison-sums", b""), _BUCKET):
             self._grow(record["number"] + 1)
             self._buckets[record["number"]] = record
         self._changed: set[int] | None = set()
-        """None once the stored buckets are to be replaced."""
+        """The buckets to save, or None if all the stored ones must be replaced."""
 
     def configure(self, baseline: str | None, tickets: int) -> None:
         if baseline != self._baseline:
@@ -62,7 +62,7 @@ class Comparison:
             at = compared[start : start + _FORECASTS_AT_ONCE]
             rates, arms = forecast(at), pulls.arms[at]
             if baseline is None:
-                # The arms that lack traffic are those behind the visitor's best.
+                # The forecast is for the arms that get too few pulls: all but the visitor's best.
                 active = rates[:, pulls.active]
                 behind = (active.sum(axis=1) - active.max(axis=1)) / (len(pulls.active) - 1)
                 shares, others = 1 / pulls.arm_counts[at], behind
@@ -97,19 +97,20 @@ class Comparison:
         return ComparisonView(used["sums"], used["last"], self._pulls / max(tickets, 1))
 
     def save(self, journal: Journal) -> None:
-        """A bucket that has changed is appended again, and its last copy holds."""
-        head = [self._baseline, self._start, self._pulls]
-        if journal.whole or head != self._saved_head:
-            journal.put("model-comparison", orjson.dumps(head))
+        """A bucket that has changed is appended again. Loading takes its last copy."""
+        terms = [self._baseline, self._start, self._pulls]
+        if journal.whole or terms != self._saved_terms:
+            journal.put("model-comparison", orjson.dumps(terms))
         if journal.whole or self._changed is None:
             journal.put("model-comparison-sums", self._buckets.tobytes())
         elif self._changed:
             journal.append("model-comparison-sums", self._buckets[sorted(self._changed)].tobytes())
-        self._saved_head, self._changed = head, set()
+        self._saved_terms, self._changed = terms, set()
 
     def _compared(self, pulls: Pulls, baseline: int | None) -> Indices:
-        """The pulls that could as well have gone to the other split's arms."""
-        # Further down a slate, the arms that lack traffic are the best ones, which stand above.
+        """The pulls that were drawn at random, among arms that the other split could show."""
+        # Only a slate's first position is compared. Below it the best arms are seldom drawn,
+        # because they have already been placed.
         is_random = (pulls.probabilities > 0) & (pulls.probabilities < 1) & (pulls.positions <= 1)
         is_random &= (pulls.arm_counts > 1) & (len(pulls.active) > 1)
         if self._baseline is not None:  # A subset of the arms may have lacked the baseline.

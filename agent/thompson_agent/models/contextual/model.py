@@ -32,7 +32,7 @@ from thompson_agent.snapshots.cells import Journal
 
 _PER_COLUMN = 8
 _CODE_COLUMNS = [f"context{number}" for number in range(limits.FEATURES // _PER_COLUMN)]
-"""A decision's codes are kept eight to a column. A column that is not used takes no memory."""
+"""A decision's codes are stored eight to a column. A column that is not used takes no memory."""
 _MISSING = np.float32(np.nan).view(np.uint32)
 """Codes are XORed with this, so that a missing feature is kept as 0."""
 
@@ -48,7 +48,7 @@ class ContextualModel(BernoulliModel):
         self._stored = StoredLearner(cells)
         self.learner = self._stored.learner
         self._tickets = int(cells.get("model-tickets", b"0"))
-        """How many decisions have been given a ticket. Ticket 0 is none."""
+        """The latest ticket. A ticket is the serial number of a pull, from 1; 0 means none."""
         self._saved_tickets = self._tickets
         self._comparison = Comparison(cells)
         self._slots: Mapping[str, int] = {}
@@ -77,7 +77,7 @@ class ContextualModel(BernoulliModel):
         visitors = self.learner.vocabulary.map
         if why := why_too_many(list(features.values()), visitors.width):
             raise Refusal(Reason.LIMIT, why)
-        # Arms that it has already are never refused, so stored state always opens.
+        # Only new arms are refused for their size, so that stored state always opens.
         if len(features) > len(known) and (why := why_too_large(features, visitors.features)):
             raise Refusal(Reason.LIMIT, f"{len(features)} arms, retired ones included, {why}")
 
@@ -126,17 +126,17 @@ class ContextualModel(BernoulliModel):
         self._learn(observations)
 
     def rescale(self, factor: float | None) -> None:
-        """What has faded in the regression stays faded when the half-life is taken away."""
+        """The regression has no unweighted sums, so removing the half-life does not undo decay."""
         super().rescale(factor)
         if factor is not None:
             self.learner.rescale(factor)
-            self._stored.note_edit()
+            self._stored.force_checkpoint()
 
     def clear_arms(self, arms: list[int]) -> None:
         super().clear_arms(arms)
         if arms:
             self.learner.clear_arms(arms)
-            self._stored.note_edit()
+            self._stored.force_checkpoint()
 
     def save(self, journal: Journal) -> None:
         super().save(journal)
@@ -154,7 +154,7 @@ class ContextualModel(BernoulliModel):
     def _learn(self, observations: Observations) -> None:
         """Passes outcomes to the regression and to the gain's sums."""
         kept, weights = observations.kept, observations.trials * observations.weights
-        # A reward that has come before its impression has no ticket. It is told again later.
+        # A reward that precedes its impression has no ticket. It is observed again with one.
         if not kept or not len(known := kept["ticket"].nonzero()[0]):
             return
         tickets, rewards = kept["ticket"][known], self.scaled(observations.rewards[known])

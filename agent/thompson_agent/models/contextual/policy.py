@@ -18,13 +18,14 @@ from thompson_agent.models.policy import Picks, Requests, Shares
 from thompson_agent.models.views import ContextView
 
 _VISITORS = 512
-"""Recent visitors, who stand for all in the overall allocation and in the views."""
-_REGRETS = 32
+"""This many recent visitors are the sample for the overall allocation and for the views."""
+_REGRET_SAMPLE = 32
+"""Regret is estimated from at most this many pulls of a group."""
 _CONTEXTS_AT_ONCE = 2048
 
 
 def contexts_of(events: EventBatch) -> list[Context]:
-    """For events that the model has admitted."""
+    """The context of each admitted event, with its segment as one more feature."""
     contexts = [each or {} for each in events.context.tolist()]
     if events.has("segment"):
         return list(map(with_segment, contexts, events.segment.tolist()))
@@ -44,7 +45,7 @@ class ContextualPolicy:
         self._believed, self._visitors = learner.fit(), learner.recent(_VISITORS)
         self._policy = PersonalPolicy(self._believed.for_choosing(active, spread), rules)
         self._noise = np.random.default_rng(len(self._visitors))
-        """For the regret alone, so that counting it changes no decision."""
+        """Regret has a generator of its own, so that estimating it changes no decision."""
 
     @cached_property
     def shares(self) -> Shares:
@@ -84,5 +85,5 @@ class ContextualPolicy:
 
 def _sample(count: int) -> tuple[Indices, float]:
     """Which of this many pulls to find the regret of, and how many each of those stands for."""
-    some = np.arange(0, count, -(-count // _REGRETS))
+    some = np.arange(0, count, -(-count // _REGRET_SAMPLE))
     return some, count / len(some)

@@ -1,4 +1,4 @@
-"""The contextual model's regression in cells: a checkpoint, and a log of the rows since.
+"""Storing the contextual model's regression: a checkpoint, and a log of the rows since.
 
 The sums are large and change with every row. So they are written only when the log has grown as
 large as they are, and a commit costs about twice its rows. Loading learns the log's rows again.
@@ -40,8 +40,8 @@ class StoredLearner:
         if self.learner.is_behind:
             self.learner.fit()
 
-    def note_edit(self) -> None:
-        """The learner has changed in a way that the log cannot tell."""
+    def force_checkpoint(self) -> None:
+        """Call it after a change to the learner that replaying the log would not repeat."""
         self._room = -1
 
     def save(self, journal: Journal) -> None:
@@ -64,7 +64,7 @@ class StoredLearner:
 def _pack_rows(rows: TrainingRows) -> bytes:
     if not rows.size:
         return b""
-    # A column needs a width, so one that is not used comes first.
+    # A stored column cannot have a width of 0, so an unused code comes before the features'.
     codes = np.zeros((rows.size, 1 + rows.codes.shape[1]), np.float32)
     codes[:, 1:] = rows.codes
     return pack_columns(rows._asdict() | {"codes": codes.view(f"V{4 * codes.shape[1]}").ravel()})
