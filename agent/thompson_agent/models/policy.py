@@ -4,7 +4,7 @@ A model builds one, and the engine keeps it until the evidence or the rules have
 one decision or one slate.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,26 +16,20 @@ from thompson_agent.core.columns import Array
 from thompson_agent.models.views import ContextView
 
 
-class Requests(Protocol):
-    """What a policy is asked to draw. A request for several draws is listed once for each."""
+class Requests(NamedTuple):
+    """What a policy is asked to draw. A request for several draws has an entry for each."""
 
-    def __len__(self) -> int: ...
+    is_plain: Flags
+    """Whether it asks for a single decision among all the active arms."""
+    counts: Indices
+    """How many draws its request asks for in all."""
+    codes: Array
+    """What the model's `encode` made of its request."""
+    by_size: Callable[[Indices, int | None], Iterator[tuple[Indices, Flags, int]]]
+    """Splits some entries into groups whose slates are equally long, up to a given number of them.
 
-    @property
-    def is_plain(self) -> Flags:
-        """Whether each asks for a single decision among all the active arms."""
-
-    def codes(self, at: Indices) -> Array:
-        """What the model's `encode` made of these requests."""
-
-    def counts(self, at: Indices) -> Indices:
-        """How many draws each of these requests asks for in all."""
-
-    def by_size(self, at: Indices, block: int = 0) -> Iterator[tuple[Indices, Flags, int]]:
-        """Splits these into groups whose slates are equally long, of at most `block` if given.
-
-        Each group comes with the arms that it allows, as [request, active arm], and that length.
-        """
+    Each group comes with the arms that it allows, as [entry, active arm], and with that length.
+    """
 
 
 class Picks(NamedTuple):
@@ -75,7 +69,7 @@ class Policy(Protocol):
         """What a client needs to draw as this policy does: a `family`, and its parameters."""
 
     def draw(self, requests: Requests, rng: np.random.Generator) -> Iterator[tuple[Indices, Picks]]:
-        """Yields groups of the requests with their picks, until each request has been in one."""
+        """Yields groups of the entries with their picks, until each entry has been in one."""
 
     def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         """The expected and the true regret of pulls that were made elsewhere, of any arms."""

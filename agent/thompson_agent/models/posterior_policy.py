@@ -53,11 +53,11 @@ class PosteriorPolicy:
         is_plain = requests.is_plain
         if len(plain := is_plain.nonzero()[0]):
             yield plain, self._draw_alike(self.shares, len(plain), rng)
-        if len(plain) == len(requests):
+        if len(plain) == len(is_plain):
             return
-        for at, allowed, size in requests.by_size((~is_plain).nonzero()[0]):
+        for at, allowed, size in requests.by_size((~is_plain).nonzero()[0], None):
             is_left = np.ones(len(at), bool)
-            for alike in _common_subsets(allowed, requests.counts(at)) if size == 1 else ():
+            for alike in _common_subsets(allowed, requests.counts[at]) if size == 1 else ():
                 shares = self._shares_among(allowed[alike[0]])
                 yield at[alike], self._draw_alike(shares, len(alike), rng)
                 is_left[alike] = False

@@ -6,6 +6,7 @@ module puts its picks back into the sequence of the requests.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import groups
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.eligibility import allowed_arms, in_blocks, is_restricted
-from thompson_agent.models.policy import Picks, Policy
+from thompson_agent.models.policy import Picks, Policy, Requests
 from thompson_agent.models.protocol import Pulls, RewardModel
 
 
@@ -51,54 +52,34 @@ class Drawing:
         """
         codes, active = self.model.encode(requests), self.catalogue.active
         asked = np.arange(len(requests)).repeat(counts)
-        arm_counts = np.full(len(requests), len(active))
+        arm_counts = np.full(len(requests), len(active))  # `by_size` lowers it for a subset.
+        is_plain = ~(is_restricted(requests) | (is_slate := requests.slate > 0))
+
+        def by_size(
+            owners: Indices, at: Indices, most: int | None
+        ) -> Iterator[tuple[Indices, Flags, int]]:
+            """`Requests.by_size`, for draws that belong to these requests."""
+            for block in in_blocks(at, self.catalogue, most):
+                events = requests.take(owners[block])
+                allowed, _ = allowed_arms(events, self.catalogue)
+                arm_counts[owners[block]] = among = allowed.sum(axis=1)
+                for size, which in groups(np.minimum(np.maximum(events.slate, 1), among)):
+                    yield block[which], allowed.take(which, 0), size
+
         parts: list[tuple[Indices, Picks]] = []
         for segment, draws in groups(segments[asked]):
-            some = _Requests(self.catalogue, requests, codes, arm_counts, asked[draws])
+            at = asked[draws]
+            some = Requests(
+                is_plain[at], requests.count[at], codes.take(at, 0), partial(by_size, at)
+            )
             picked = self.policy_of(segment).draw(some, self.rng)
             parts += [(draws[which], picks) for which, picks in picked]
-        drawn = _merged(parts, asked, requests.slate[asked] > 0)
+        drawn = _merged(parts, asked, is_slate[asked])
         if not self.model.columns:
             return drawn, {}
         at = drawn.requests
         pulls = Pulls(drawn.arms, drawn.positions, drawn.probabilities, arm_counts[at], active)
         return drawn, self.model.keep(codes[at], pulls)
-
-
-@dataclass
-class _Requests:
-    """The draws of one segment, as `models.policy.Requests`."""
-
-    catalogue: Catalogue
-    events: EventBatch
-    event_codes: Array
-    arm_counts: Indices
-    """How many arms each event allows. `by_size` corrects it for the events that it looks at."""
-    asked: Indices
-    """For each draw, its place among the events."""
-
-    def __len__(self) -> int:
-        return len(self.asked)
-
-    @property
-    def is_plain(self) -> Flags:
-        events = self.events
-        is_plain: Flags = ~(is_restricted(events) | (events.slate > 0))[self.asked]
-        return is_plain
-
-    def codes(self, at: Indices) -> Array:
-        return self.event_codes[self.asked[at]]
-
-    def counts(self, at: Indices) -> Indices:
-        return self.events.count[self.asked[at]]
-
-    def by_size(self, at: Indices, block: int = 0) -> Iterator[tuple[Indices, Flags, int]]:
-        for draws in in_blocks(at, self.catalogue, block):
-            events = self.events.take(asked := self.asked[draws])
-            allowed, _ = allowed_arms(events, self.catalogue)
-            self.arm_counts[asked] = arm_counts = allowed.sum(axis=1)
-            for size, which in groups(np.minimum(np.maximum(events.slate, 1), arm_counts)):
-                yield draws[which], allowed.take(which, 0), size
 
 
 def _merged(parts: list[tuple[Indices, Picks]], asked: Indices, is_slate: Flags) -> Drawn:

@@ -17,7 +17,7 @@ def is_restricted(requests: EventBatch) -> Flags:
     return requests.is_present("eligible") | requests.is_present("exclude")
 
 
-def in_blocks(at: Indices, catalogue: Catalogue, size: int = 0) -> Iterator[Indices]:
+def in_blocks(at: Indices, catalogue: Catalogue, size: int | None = None) -> Iterator[Indices]:
     """Cuts these requests into blocks: by default, such that `allowed_arms` takes little memory."""
     size = size or max(_MOST_FLAGS // max(len(catalogue), 1), 1)
     for start in range(0, len(at), size):

@@ -60,8 +60,9 @@ class ContextualPolicy:
         return self._view(self._believed, self._visitors)
 
     def draw(self, requests: Requests, rng: np.random.Generator) -> Iterator[tuple[Indices, Picks]]:
-        for at, allowed, size in requests.by_size(np.arange(len(requests)), _CONTEXTS_AT_ONCE):
-            codes = requests.codes(at)
+        every = np.arange(len(requests.codes))
+        for at, allowed, size in requests.by_size(every, _CONTEXTS_AT_ONCE):
+            codes = requests.codes[at]
             design = self._policy.weights.features.design(codes)
             slates = self._policy.slates(design, allowed, size, rng)
             slots, (some, factor) = self.active[slates.arms], _sample(len(at))
