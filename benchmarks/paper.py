@@ -9,7 +9,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from thompson_agent.bandit.regret import lai_robbins, theorem_1, theorem_2
+from thompson_agent.bandit.arrays import Floats
+from thompson_agent.bandit.regret import lai_robbins
 from thompson_agent.core.errors import AgentError
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot
@@ -21,6 +22,28 @@ TWO = (0.5, 0.4)
 TEN = (0.5, *[0.4] * 9)
 CHAPELLE_LI = {1: 9105, 3: 9199, 10: 9049, 32: 9451, 100: 11550, 316: 21594, 1000: 59256}
 """Thompson Sampling's regret by batch size, in Table 1 of Chapelle and Li (2011)."""
+
+
+def theorem_1(means: Floats, steps: Floats) -> Floats:
+    """Agrawal and Goyal's upper bound on regret for two arms with different means."""
+    (gap,) = _gaps(means)
+    bound: Floats = 40 * np.log(steps) / gap + 48 / gap**3 + 18 * gap
+    return bound
+
+
+def theorem_2(means: Floats, steps: Floats) -> Floats:
+    """Agrawal and Goyal's upper bound on regret for any number of arms."""
+    gaps = _gaps(means)
+    arms, eta, zeta = len(gaps) + 1, (1 / gaps**2).sum(), (1 / gaps).sum()
+    slope = 1152 * eta**2 + 288 * eta + 72 * zeta
+    bound: Floats = slope * np.log(steps) + 192 * arms * eta + 104 * (arms - 1)
+    return bound
+
+
+def _gaps(means: Floats) -> Floats:
+    """Arms that tie with the best are left out, because further best arms only lower regret."""
+    gaps: Floats = means.max() - means[means < means.max()]
+    return gaps
 
 
 def run(

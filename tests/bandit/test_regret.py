@@ -3,14 +3,16 @@ import math
 import numpy as np
 import pytest
 
-from thompson_agent.bandit.regret import estimated_regret, lai_robbins, theorem_1, theorem_2
+from benchmarks.paper import theorem_1, theorem_2
+from thompson_agent.bandit.regret import hindsight_gaps, lai_robbins
 
 E = np.array(math.e)
 
 
 def hindsight(*counts):
     successes, failures = np.array(counts, dtype=float).reshape(-1, 2).T
-    return estimated_regret(successes + failures, successes, failures, successes + 1, failures + 1)
+    pulls = successes + failures
+    return pulls @ hindsight_gaps(pulls, successes + 1, failures + 1)
 
 
 def test_regret_is_pulls_times_the_gap():

@@ -12,14 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from thompson_agent.bandit import checks
-from thompson_agent.cli.layout_options import (
-    as_typed,
-    column_option,
-    encoding_option,
-    input_topic,
-    set_option,
-    topic_option,
-)
+from thompson_agent.cli.layout_options import as_typed, input_topic, layout_options
 from thompson_agent.cli.options import FILE
 from thompson_agent.cli.terminal import notify, progress_bars
 from thompson_agent.codec.timestamps import parse_timestamp
@@ -95,10 +88,7 @@ def _confidence(level: float) -> float:
     multiple=True,
     help="A foreign log of decisions alone, to join to the rewards in INPUT. May be repeated.",
 )
-@column_option
-@set_option
-@encoding_option
-@topic_option
+@layout_options
 @click.option(
     "--implicit",
     "window",

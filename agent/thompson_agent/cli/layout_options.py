@@ -3,6 +3,8 @@
 import codecs
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 
 import click
 
@@ -56,22 +58,24 @@ encoding_option = click.option(
     callback=_encoding,
     help="The encoding of text files that are not Unicode, such as gbk, cp949 or cp1251.",
 )
-topic_option = click.option(
-    "--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings."
-)
-column_option = click.option(
-    "--column",
-    "columns",
-    metavar="FIELD=COLUMN",
-    multiple=True,
-    callback=_by_field,
-    help="Read a field from another column or JSON path, as in arm=item_id. May be repeated.",
-)
-set_option = click.option(
-    "--set",
-    "values",
-    metavar="FIELD=VALUE",
-    multiple=True,
-    callback=_by_field,
-    help="Fill a field that events lack, as in reward=1 or type=impression. May be repeated.",
-)
+
+
+def layout_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds `--column`, `--set`, `--encoding` and `--topic`."""
+    by_field = partial(click.option, multiple=True, callback=_by_field)
+    columns = by_field(
+        "--column",
+        "columns",
+        metavar="FIELD=COLUMN",
+        help="Read a field from another column or JSON path, as in arm=item_id. May be repeated.",
+    )
+    values = by_field(
+        "--set",
+        "values",
+        metavar="FIELD=VALUE",
+        help="Fill a field that events lack, as in reward=1 or type=impression. May be repeated.",
+    )
+    topic = click.option(
+        "--topic", metavar="NAME", help="Read INPUT as this topic, with its mappings."
+    )
+    return columns(values(encoding_option(topic(command))))

@@ -6,14 +6,7 @@ from pathlib import Path
 
 import click
 
-from thompson_agent.cli.layout_options import (
-    as_typed,
-    column_option,
-    encoding_option,
-    input_topic,
-    set_option,
-    topic_option,
-)
+from thompson_agent.cli.layout_options import as_typed, input_topic, layout_options
 from thompson_agent.cli.options import FILE, config_option
 from thompson_agent.cli.terminal import notify
 from thompson_agent.config.loading import load_config
@@ -27,10 +20,7 @@ from thompson_agent.offline.processing import Job, process
 @click.option(
     "--experiment", metavar="NAME", type=as_typed, help="The experiment of events that name none."
 )
-@column_option
-@set_option
-@encoding_option
-@topic_option
+@layout_options
 @click.option("--dead-letters", type=FILE, help="Append refused events to this file.")
 @click.option("--strict", is_flag=True, help="If any event is refused, apply none and exit with 1.")
 @click.option("--again", is_flag=True, help="Apply files that this state has had before.")
