@@ -302,3 +302,31 @@ def test_a_model_that_was_stored_too_large_opens_with_a_warning(monkeypatch):
 def test_a_new_experiment_whose_names_cannot_be_published_is_refused():
     with pytest.raises(ConfigError, match="900 arms, retired ones included, would take"):
         Bench(model="contextual", arms=long_names(900))
+
+
+@pytest.mark.parametrize(
+    ("event", "reason"),
+    [
+        (impression("new", "zz"), "unknown_arm"),
+        (impression("d", "b"), "arm_mismatch"),
+        (impression("new", "a", segment="de"), "limit"),
+        ({"type": "request", "eligible": ["zz"]}, "no_eligible_arm"),
+        ({"type": "request", "count": 9}, "limit"),
+        (impression("d", "a"), None),
+    ],
+)
+def test_an_event_that_is_refused_or_dropped_uses_up_no_feature(event, reason):
+    bench = Bench(model="contextual", feedback="implicit", max_segments=0, max_pending=5)
+    bench.show("d")
+    for number in range(limits.FEATURES):
+        bench.send(event | {"context": {f"key {number}": 1}})
+    bench.show("next", context={"device": "phone"})
+    assert bench.reasons == [reason] * limits.FEATURES * (reason is not None)
+    assert bench.counts()["a"][0] == 2
+
+
+def test_an_event_whose_context_is_refused_creates_no_segment():
+    bench = Bench(model="contextual")
+    bench.show("full", context={f"key {number}": 1 for number in range(limits.FEATURES)})
+    bench.show("more", context={"device": "phone"}, segment="de")
+    assert (bench.reasons, len(bench.view().segments)) == (["limit"], 1)

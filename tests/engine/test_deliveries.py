@@ -86,7 +86,7 @@ def test_open_rows_are_told_how_far_their_feedback_has_come_in():
     bench = Bench(feedback="implicit", window="1d")
     flow(bench, 5)
     serve(bench, 5, MINUTE)
-    joiner = bench.engine._roster.experiments["home"].joiner
-    parts, rows = joiner.parts, np.array([0, 499, 500, 999])
-    shares = joiner.weights.arrived(parts, parts.impressions, rows)
+    experiment, rows = bench.engine._roster.experiments["home"], np.array([0, 499, 500, 999])
+    times, arms = experiment.store.impressions.times(rows), np.zeros(4, np.intp)
+    shares = experiment.ageing.arrived(times, arms, experiment.weights.delivered)
     assert shares == pytest.approx([1, 1, 0, 0], abs=0.05)

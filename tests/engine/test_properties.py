@@ -6,7 +6,17 @@ from collections import Counter
 import pytest
 
 from tests.engine.reference import Reference
-from tests.support.engines import HOUR, MINUTE, START, Bench, impression, in_batches, reward, totals
+from tests.support.engines import (
+    HOUR,
+    MINUTE,
+    START,
+    Bench,
+    home_config,
+    impression,
+    in_batches,
+    reward,
+    totals,
+)
 
 ARMS, WINDOW = ["a", "b", "c"], 10 * MINUTE
 
@@ -42,16 +52,32 @@ def random_event(rng, step, now, implicit):
     return event
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("combine", ["first", "max", "sum"])
-@pytest.mark.parametrize("feedback", ["explicit", "implicit"])
-def test_the_engine_follows_the_reference(feedback, combine, seed):
-    rng = random.Random(seed)
-    bench = Bench(feedback=feedback, combine=combine, grace="99d", repeat_window="99d")
-    reference = Reference(ARMS, WINDOW, feedback, combine)
+def with_unit(rng, event, step):
+    """Gives most impressions a unit, and has some rewards name one in place of their decision."""
+    event, unit = dict(event), f"u{step // 16 + rng.randrange(3)}"
+    if event.get("type") == "impression" and rng.random() < 0.8:
+        event |= {"unit": unit, "position": rng.choice([1, 1, 2])}
+        if rng.random() < 0.5:
+            del event["decision_id"]
+        if event.get("timestamp") == START - HOUR and "decision_id" not in event:
+            del event["timestamp"]
+    elif "reward" in event and rng.random() < 0.5:
+        event.pop("decision_id", None)
+        event["unit"] = unit
+        # At first it may count for its arm.
+        if step < 8 and "arm" in event:
+            event["arm"] = "c"
+    return event
+
+
+def follow_the_reference(rng, has_units, **settings):
+    bench = Bench(**settings, grace="99d", repeat_window="99d")
+    reference = Reference(ARMS, WINDOW, **settings)
     for step in range(0, 80, 2):
         count = rng.choice([1, 4, 12, 30])
-        events = [random_event(rng, step, bench.now, feedback == "implicit") for _ in range(count)]
+        events = [random_event(rng, step, bench.now, reference.implicit) for _ in range(count)]
+        if has_units:
+            events = [with_unit(rng, each, step) for each in events]
         for event in events:
             reference.apply(event, bench.now)
         for batch in in_batches(rng, events):
@@ -63,12 +89,31 @@ def test_the_engine_follows_the_reference(feedback, combine, seed):
 
         assert bench.counts() == reference.counts(), step
         assert Counter(bench.reasons) == +reference.refused, step
-        assert (bench.view().held, bench.segment().pending) == (
+        assert (bench.view().held, bench.segment().pending, bench.view().unattributed_rewards) == (
             len(reference.held),
             reference.pending(),
+            reference.unattributed(),
         )
+        if has_units and not reference.held and rng.random() < 0.3:
+            reference.combine = settings["combine"] = rng.choice(["first", "max", "sum"])
+            bench.restart(home_config(**settings, grace="99d", repeat_window="99d"))
     assert bench.counts("de") == reference.counts("de")
     assert len(+reference.refused) >= 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("combine", ["first", "max", "sum"])
+@pytest.mark.parametrize("feedback", ["explicit", "implicit"])
+def test_the_engine_follows_the_reference(feedback, combine, seed):
+    follow_the_reference(random.Random(seed), False, feedback=feedback, combine=combine)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("trial", ["decision", "unit"])
+@pytest.mark.parametrize("feedback", ["explicit", "implicit"])
+def test_the_engine_follows_the_reference_with_units(feedback, trial, seed):
+    combine = ["first", "max", "sum"][seed % 3]
+    follow_the_reference(random.Random(seed), True, feedback=feedback, combine=combine, trial=trial)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.engines import MINUTE, Bench, impression, reward, totals
 from thompson_agent.engine.engine import Engine
-from thompson_agent.engine.id_index import IdIndex, digests_of
+from thompson_agent.engine.store.id_index import IdIndex, digests_of
 from thompson_agent.snapshots.cells import replay
 
 

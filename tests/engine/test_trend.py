@@ -19,7 +19,7 @@ from tests.support.engines import (
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.bandit.best import probability_best
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
-from thompson_agent.engine.join.periods import MOST_BUCKETS
+from thompson_agent.engine.statistics.periods import MOST_BUCKETS
 from thompson_agent.monitoring import sentences
 
 RATES = {"a": 0.036, "b": 0.03, "c": 0.03}

@@ -79,6 +79,15 @@ def test_a_unit_that_comes_back_starts_a_new_trial_or_one_a_window(trial, counts
     assert bench.counts()["a"] == counts
 
 
+def test_an_impression_with_no_id_is_no_repeat_after_a_restart_under_a_seed():
+    bench = Bench(trial="unit")
+    bench.send(view("u", "a"))
+    for unit in "uv":  # The first of these changes no count.
+        bench.restart()
+        bench.send(view(unit, "a"))
+    assert bench.counts()["a"][0] == 2
+
+
 def test_a_unit_that_no_decision_has_does_not_hide_the_arm():
     for feedback in ("explicit", "implicit"):
         bench = Bench(feedback=feedback, arms=["a"])

@@ -8,8 +8,9 @@ from thompson_agent.bandit.policy import PlainPolicy, Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.models import MODELS
 from thompson_agent.core.batch import EventBatch
+from thompson_agent.core.observations import Observations
 from thompson_agent.models import model_class
-from thompson_agent.models.protocol import Exposure, Observations
+from thompson_agent.models.protocol import Exposure
 from thompson_agent.snapshots.cells import Journal, replay
 
 ARMS = np.arange(3)
@@ -36,10 +37,8 @@ def observe(model, rates, count=2000, segment=0, weight=1.0, seed=0):
     successes = model.judge(rewards, rng.random(count)).astype(float)
     zeros, ones = np.zeros(count, np.int64), np.ones(count)
     kept = {column: np.zeros(count, dtype) for column, dtype in model.columns.items()}
-    observed = Observations(
-        zeros + segment, arms, zeros, zeros, ones, successes, rewards, ones * weight, kept
-    )
-    model.update(observed)
+    observed = Observations(zeros + segment, arms, zeros, zeros, ones, successes, rewards, kept)
+    model.update(observed, ones * weight)
     return observed
 
 
@@ -89,7 +88,7 @@ def test_a_retraction_undoes_its_observations(name):
     before = beliefs(model)
     extra = observe(model, [0.9, 0.1], segment=1, weight=0.3, seed=1)
     assert beliefs(model) != pytest.approx(before, abs=0.01)
-    model.update(extra._replace(trials=-extra.trials, successes=-extra.successes))
+    model.update(extra.negated(), np.full(len(extra.arms), 0.3))
     assert beliefs(model) == pytest.approx(before, abs=1e-6)
 
 

@@ -8,7 +8,8 @@ from thompson_agent.analysis.summary import Summary
 from thompson_agent.client.policies import plain_policy
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.errors import ConfigError
-from thompson_agent.models.protocol import Exposure, Observations
+from thompson_agent.core.observations import Observations
+from thompson_agent.models.protocol import Exposure
 from thompson_agent.models.value import ValueModel
 
 
@@ -19,7 +20,7 @@ def learned(*rewards_by_arm):
     for arm, rewards in enumerate(rewards_by_arm):
         zeros, ones = np.zeros(len(rewards), np.int64), np.ones(len(rewards))
         won = 1.0 * (rewards > 0)
-        model.update(Observations(zeros, zeros + arm, zeros, zeros, ones, won, rewards, ones))
+        model.update(Observations(zeros, zeros + arm, zeros, zeros, ones, won, rewards), ones)
     posterior = model.posterior(0, Exposure(), np.ones((arms, 2)))
     betas = posterior.among(np.arange(arms))
     means = posterior.low + (posterior.high - posterior.low) * betas.means

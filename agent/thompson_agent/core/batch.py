@@ -19,6 +19,7 @@ from thompson_agent.core.events import Source
 Rows = NDArray[np.intp]
 """Positions within a batch."""
 Objects = NDArray[np.object_]
+Times = NDArray[np.int64]
 
 UNSTAMPED = -1
 """Stands for a time that is not known."""

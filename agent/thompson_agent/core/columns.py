@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import orjson
@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 Array = NDArray[Any]
 Selection = NDArray[np.intp] | range
 """Row numbers. A range is read without a copy."""
+
+_Table = TypeVar("_Table", bound=tuple[Array, ...])
 
 _HEADER_SIZE = struct.Struct("<H")
 _LEAST_CAPACITY = 64
@@ -81,6 +83,11 @@ class Columns:
         for name, array in self._arrays.items():
             self._arrays[name] = np.zeros(self._capacity, array.dtype)
             self._arrays[name][: len(self)] = array[live]
+
+
+def subset(table: _Table, which: Array) -> _Table:
+    """Some rows of a named tuple of columns, by their indexes or by flags."""
+    return type(table)(*[column[which] for column in table])
 
 
 def pack_columns(columns: Mapping[str, Array]) -> bytes:

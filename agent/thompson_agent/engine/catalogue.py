@@ -12,7 +12,7 @@ from thompson_agent.core import limits
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.events import Prior
 from thompson_agent.core.refusals import Reason, Refusal, suggestion
-from thompson_agent.engine.segments import check_size
+from thompson_agent.engine.segments import why_too_large
 from thompson_agent.snapshots.cells import Journal
 
 NO_ARM, UNKNOWN_ARM = -1, -2
@@ -78,7 +78,8 @@ class Catalogue:
         active = set(self.names[self.active].tolist())
         if not limits.fits_allocation(active.union(add).difference(retire)):
             raise Refusal(Reason.LIMIT, "the names of the active arms would not fit an allocation")
-        check_size(segments, max(count, len(self)))
+        if segments * (slots := max(count, len(self))) > limits.POSTERIORS:
+            raise Refusal(Reason.LIMIT, why_too_large(segments, slots))
 
     def change(
         self, add: Iterable[str], retire: Iterable[str], prior: Prior | None, now: int

@@ -19,9 +19,9 @@ from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.engine.arm_features import checked_features
 from thompson_agent.engine.catalogue import Catalogue
+from thompson_agent.engine.commands import apply_command, why_unknown
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.experiment import Experiment
-from thompson_agent.engine.orders import apply_order, why_unknown
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.roster import Roster
 from thompson_agent.engine.run import Step
@@ -94,7 +94,7 @@ class Engine:
 
     @property
     def needs_backpressure(self) -> bool:
-        return any(each.joiner.needs_backpressure for each in self._roster.experiments.values())
+        return any(each.store.needs_backpressure for each in self._roster.experiments.values())
 
     def evidence(self, name: str) -> int:
         """About how many observations the experiment has had."""
@@ -218,17 +218,17 @@ class Engine:
         return [(name, *setup) for name, setup in wanted.items() if setup != held.get(name)]
 
     def _apply_in_order(self, name: str, events: EventBatch, step: Step) -> None:
-        """Applies the runs of events between orders. An order waits for earlier requests."""
+        """Applies the runs of events between commands. A command waits for earlier requests."""
         start = 0
-        for order in (events.kind >= Kind.ARMS).nonzero()[0].tolist():
-            self._apply_run(name, events.take(np.arange(start, order)), step)
+        for command in (events.kind >= Kind.ARMS).nonzero()[0].tolist():
+            self._apply_run(name, events.take(np.arange(start, command)), step)
             experiment = self._roster.experiments.get(name)
-            if experiment and not experiment.answer_waiting(step):
-                self._defer(experiment, events.take(np.arange(order, len(events))))
+            if experiment and not experiment.serve_queued(step):
+                self._defer(experiment, events.take(np.arange(command, len(events))))
                 return
-            start = order + 1
-            one = events.take(np.arange(order, start))
-            apply_order(self._roster, self._config, one, self.watermark, step)
+            start = command + 1
+            one = events.take(np.arange(command, start))
+            apply_command(self._roster, self._config, one, self.watermark, step)
             self._touch(name)
         self._apply_run(name, events.take(np.arange(start, len(events))) if start else events, step)
 

@@ -1,4 +1,9 @@
-"""One experiment: its parts, and changes to its arms and settings."""
+"""One experiment. It owns the settings, arms, segments and random generator, and wires the parts.
+
+Events go through `admission` to the `join` or to `decide`. The joiner keeps decisions in the
+`store` and reports to `statistics`, which feeds the model. A part that reads settings is handed
+them through its `configure`, before its first use and after each change.
+"""
 
 import itertools
 import math
@@ -10,29 +15,37 @@ import orjson
 from xxhash import xxh3_64_hexdigest, xxh3_128_intdigest
 
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Times
 from thompson_agent.core.events import Prior
-from thompson_agent.core.grouping import groups
 from thompson_agent.core.refusals import Reason, Refusal
+from thompson_agent.engine.admission import Admission
 from thompson_agent.engine.arm_features import Features, checked_features, edited_features
 from thompson_agent.engine.catalogue import Catalogue
+from thompson_agent.engine.data_quality import DataQuality
 from thompson_agent.engine.decide.allocations import Allocations
 from thompson_agent.engine.decide.beliefs import Beliefs
 from thompson_agent.engine.decide.cache import PolicyCache, RefreshBudget
 from thompson_agent.engine.decide.decider import Decider
+from thompson_agent.engine.decide.impressions import review_impressions
+from thompson_agent.engine.decide.issuing import Issuer
 from thompson_agent.engine.decide.regret import Regret
-from thompson_agent.engine.join.joiner import Joined, Joiner
-from thompson_agent.engine.join.windows import arms_in_use
-from thompson_agent.engine.queue import EventQueue
-from thompson_agent.engine.repeats import SeenIds
-from thompson_agent.engine.run import Step, Times
+from thompson_agent.engine.join.joiner import Joiner
+from thompson_agent.engine.run import Step
+from thompson_agent.engine.segments import Segments
 from thompson_agent.engine.setup import Origin, Setup
-from thompson_agent.engine.troubles import Troubles
+from thompson_agent.engine.statistics.counts import Counts
+from thompson_agent.engine.statistics.delays import Delays
+from thompson_agent.engine.statistics.exposure import PullWeights
+from thompson_agent.engine.statistics.imputation import Imputation
+from thompson_agent.engine.statistics.maturity import Ageing
+from thompson_agent.engine.store.queue import EventQueue
+from thompson_agent.engine.store.repeats import SeenIds
+from thompson_agent.engine.store.store import Store
 from thompson_agent.models import model_class
 from thompson_agent.snapshots.cells import Journal
 
-_BUDGET_FOR_ORDERS = 50_000
-"""Decisions that one step makes early, so that an order need not wait for a later one."""
+_BUDGET_FOR_COMMANDS = 50_000
+"""Decisions that one step makes early, so that a command need not wait for a later step."""
 
 
 class Experiment:
@@ -52,16 +65,15 @@ class Experiment:
         head = orjson.loads(cells.get("head", b"{}"))
         self.catalogue = Catalogue(cells)
         self.seen = SeenIds("ids", cells, head.get("ids", {}))
-        self.seen.configure(self.settings.repeat_window, self.settings.max_ids)
         self.deferred = EventQueue("deferred", cells)
-        """An order that waits for the requests before it, and the events that have followed it."""
+        """A command that waits for the requests before it, and the events that have followed it."""
         self.watermark = 0
         """How far its own events have been applied. It stands still while some are deferred."""
         self._assemble(cells, head)
         self.new_events = 0
         """Events since the last call of `decide`."""
         self._next_forgetting = 0
-        self._early_budget = _BUDGET_FOR_ORDERS
+        self._early_budget = _BUDGET_FOR_COMMANDS
 
     @property
     def settings(self) -> ExperimentSettings:
@@ -79,7 +91,7 @@ class Experiment:
                 f"its counts were learned with model = {self.settings.model!r}, and mean nothing "
                 f"to {settings.model!r}; give the experiment a new name, or put the model back",
             )
-        self.catalogue.check(*self._arms_diff(settings), len(self.joiner.parts.segments))
+        self.catalogue.check(*self._arms_diff(settings), len(self.segments))
         self._checked_features(settings, settings.arms, settings.features)
 
     def configure(self, settings: ExperimentSettings, origin: Origin, step: Step) -> None:
@@ -91,16 +103,14 @@ class Experiment:
         if is_new_model:
             self.decider.refuse_all(Reason.INVALID, "the experiment's model was changed", step)
             self._reset("its model was changed", step)
-        self.model.configure(settings)
-        self.joiner.configure(settings, step.now)
-        self.seen.configure(settings.repeat_window, settings.max_ids)
+        self._configure_parts(step.now)
         self._change_arms(add, retire, None, features, step.now)
         self._seed()
         if origin == "dormant":
             self.end("it has left the config", step)
 
     def end(self, why: str, step: Step) -> None:
-        """Gives up all that waits, and withdraws the allocations."""
+        """Refuses the held rewards and the queued requests, and withdraws the allocations."""
         why = f"the experiment has stopped: {why}"
         self.joiner.expire_held(math.inf, why, step)
         self.decider.refuse_all(Reason.UNKNOWN_EXPERIMENT, why, step)
@@ -114,36 +124,40 @@ class Experiment:
     def apply(self, events: EventBatch, step: Step) -> None:
         """Takes impressions, rewards and requests."""
         letters, before = step.outputs.dead_letters, len(step.outputs.dead_letters)
-        joined = self.joiner.apply(events, self.arrivals(events, step.now), step)
-        if joined.run.kinds[Kind.REQUEST]:
-            self.decider.accept(joined.run)
-        joined.run.finish(step.outputs)
-        self.troubles.note_run(joined, letters[before:])
-        self.decider.owe(joined.rewarded)
-        if len(joined.shown):
-            self._judge_impressions(joined, step.now)
+        arrivals, held = self.arrivals(events, step.now), self.store.held.waiting_for(events)
+        run, shown = self._admission.start(events, arrivals, step, held), np.zeros(0, np.intp)
+        if run.kinds[Kind.REQUEST] < len(run.events):
+            shown, rewarded = self.joiner.join(run, step)
+            self.decider.owe(rewarded)
+        if run.kinds[Kind.REQUEST]:
+            self.decider.accept(run)
+        run.finish(step.outputs)
+        self.quality.note_run(run, shown, letters[before:])
+        if len(shown):
+            audit = self.allocations.audit
+            review_impressions(run, shown, self.policies, self.regret, audit, step.now)
         self.new_events += len(events)
 
-    def answer_waiting(self, step: Step) -> bool:
-        """Answers what has come, before an order changes the answer. Returns whether it did all."""
+    def serve_queued(self, step: Step) -> bool:
+        """Serves the queued requests before a command applies. Returns whether it served all."""
         if self.decider.busy:
             self._early_budget = self.decider.decide(self._early_budget, step)
         return not self.decider.busy
 
-    def obey(self, order: Mapping[str, Any], arrival: int, step: Step) -> None:
+    def apply_command(self, command: Mapping[str, Any], arrival: int, step: Step) -> None:
         """Takes an `arms` event, or a control event but for `delete`. Raises `Refusal`."""
-        if order["kind"] == Kind.ARMS:
-            add, retire = order.get("add") or [], order.get("retire") or []
-            self.catalogue.check(add, retire, len(self.joiner.parts.segments))
-            features = self._checked_features(self.settings, add, order.get("features"))
-            self._change_arms(add, retire, order.get("prior"), features, arrival)
-        elif order["action"] == "reset":
+        if command["kind"] == Kind.ARMS:
+            add, retire = command.get("add") or [], command.get("retire") or []
+            self.catalogue.check(add, retire, len(self.segments))
+            features = self._checked_features(self.settings, add, command.get("features"))
+            self._change_arms(add, retire, command.get("prior"), features, arrival)
+        elif command["action"] == "reset":
             self._reset("the experiment was reset", step)
         else:
-            arm = order.get("arm")
+            arm = command.get("arm")
             if arm is not None and not self.catalogue.is_active[self.catalogue.slot(arm)]:
                 raise Refusal(Reason.INVALID, f"cannot pause on arm {arm!r}, which is retired")
-            self.beliefs.pause(arm)
+            self.beliefs.paused_on = arm
             self._note_rules()
 
     def advance(self, watermark: int, step: Step) -> bool:
@@ -153,20 +167,21 @@ class Experiment:
         self.watermark = watermark
         letters, before = step.outputs.dead_letters, len(step.outputs.dead_letters)
         due = self.joiner.advance(watermark, step)
-        self.troubles.note_refusals(letters[before:])
+        due |= self.ageing.advance(watermark)
+        self.quality.note_refusals(letters[before:])
         due |= self.seen.expire(watermark)
-        due |= self.setup.orders.expire(watermark)
+        due |= self.setup.commands.expire(watermark)
         return self._forget_arms(step) or due
 
     def resume_at(self, watermark: int) -> None:
         """Sets the watermark of a new or loaded experiment, and does nothing that is due."""
         self.watermark = watermark
-        self.joiner.weights.advance(self.joiner.parts, watermark)
+        self.ageing.advance(watermark)
 
     def decide(self, budget: int, step: Step) -> None:
         if self.setup.origin != "dormant":
             self.decider.decide(budget, step)
-        self.new_events, self._early_budget = 0, _BUDGET_FOR_ORDERS
+        self.new_events, self._early_budget = 0, _BUDGET_FOR_COMMANDS
 
     def publish(self, step: Step) -> bool:
         """Returns whether every allocation is up to date."""
@@ -176,12 +191,13 @@ class Experiment:
 
     def save(self, journal: Journal) -> None:
         self.setup.save(journal)
+        joining = self.store.head | self.joiner.head | self.counts.head
         head = {
-            "joiner": self.joiner.marks,
-            "decider": self.decider.marks,
-            "ids": self.seen.marks,
+            "joiner": joining | {"delays": self.delays.head},
+            "decider": self.decider.head,
+            "ids": self.seen.head,
             "regret": self.regret.head,
-            **self.troubles.marks,
+            **self.quality.head,
             "forgotten_pulls": self.forgotten_pulls,
             "paused_on": self.beliefs.paused_on,
             "allocation": self.allocations.version,
@@ -189,20 +205,13 @@ class Experiment:
         if len(self.deferred):
             head["watermark"] = self.watermark
         journal.put("head", orjson.dumps(head))
-        for part in (
-            self.catalogue,
-            self.seen,
-            self.deferred,
-            self.joiner,
-            self.decider,
-            self.model,
-            self.troubles,
-        ):
+        for part in (self.catalogue, self.segments, self.seen, self.deferred, self.store):
             part.save(journal)
+        for learned in (self.counts, self.delays, self.decider, self.model, self.quality):
+            learned.save(journal)
 
     def _has_counts(self) -> bool:
-        counts = self.joiner.parts.outcomes.counts
-        return any(counts[name].any() for name in ("pulls", "successes", "failures"))
+        return bool(self.counts.observed["pulls"].any() or self.counts.trials().any())
 
     def _reset(self, why: str, step: Step) -> None:
         self.joiner.expire_held(math.inf, why, step)
@@ -213,40 +222,75 @@ class Experiment:
 
     def _assemble(self, cells: Mapping[str, bytes], head: Mapping[str, Any]) -> None:
         """Builds all that a reset starts afresh."""
-        name, settings, catalogue, seen = self.name, self.settings, self.catalogue, self.seen
-        self.model = model = model_class(settings)(settings, cells)
-        self.joiner = joiner = Joiner(
-            name,
-            settings,
-            cells,
-            head.get("joiner", {}),
-            catalogue=catalogue,
-            seen=seen,
-            model=model,
-            rng=self._rng,
-            token=self._token,
-        )
-        self.beliefs = beliefs = Beliefs(joiner, model, head.get("paused_on"))
-        self._describe_arms()
-        self.policies = policies = PolicyCache(beliefs, self._budget)
-        self.regret = regret = Regret(head.get("regret", ()))
-        marks = head.get("decider", {})
-        self.decider = Decider(
-            name,
-            cells,
-            marks,
-            joiner=joiner,
-            model=model,
-            policies=policies,
-            regret=regret,
-            seen=seen,
-        )
-        version = head.get("allocation", 0)
-        self.allocations = Allocations(name, catalogue, joiner.parts.segments, policies, version)
-        self.troubles = Troubles(cells, head)
+        self.segments = Segments(cells)
+        self.model = model_class(self.settings)(self.settings, cells)
+        self._assemble_joining(cells, head.get("joiner", {}))
+        self._assemble_deciding(cells, head)
+        self.quality = DataQuality(cells, head)
         self.forgotten_pulls: int = head.get("forgotten_pulls", 0)
+        self._configure_parts(0)
+        self._describe_arms()
         self.resume_at(head.get("watermark", self.watermark))
         self._seed()
+
+    def _assemble_joining(self, cells: Mapping[str, bytes], head: Mapping[str, Any]) -> None:
+        settings, catalogue, model = self.settings, self.catalogue, self.model
+        self.store = store = Store(cells, head, model.columns, self._token)
+        self.counts = counts = Counts(settings, cells, head, store.decisions, model)
+        self.delays = Delays(cells, head.get("delays", ()), store.decisions)
+        self.ageing = Ageing(store.decisions, counts, self.delays)
+        self.weights = PullWeights(counts, self.ageing)
+        self._imputation = Imputation(store.decisions, self.ageing, self.weights)
+        self._admission = Admission(catalogue, self.segments, self.seen, counts, model)
+        self.joiner = Joiner(
+            self.name,
+            settings,
+            head,
+            store=store,
+            catalogue=catalogue,
+            gate=self._admission,
+            observer=counts,
+            delays=self.delays,
+            rng=self._rng,
+        )
+
+    def _assemble_deciding(self, cells: Mapping[str, bytes], head: Mapping[str, Any]) -> None:
+        name, catalogue, segments, model = self.name, self.catalogue, self.segments, self.model
+        paused_on, own = head.get("paused_on"), self.store.own
+        self.beliefs = Beliefs(catalogue, self.counts, self.weights, model, self._impute, paused_on)
+        self.policies = policies = PolicyCache(self.beliefs, self._budget)
+        self.regret = regret = Regret(head.get("regret", ()))
+        count = self.joiner.add_decisions
+        issuer = Issuer(name, catalogue, segments, model, policies, regret, own, count, self._rng)
+        self.decider = Decider(
+            cells,
+            head.get("decider", {}),
+            catalogue=catalogue,
+            segments=segments,
+            store=own,
+            claims=self.counts.claims,
+            seen=self.seen,
+            admit=self._admission.admit_pulls,
+            issue=issuer.issue,
+        )
+        version = head.get("allocation", 0)
+        self.allocations = Allocations(name, catalogue, segments, policies, version)
+
+    def _configure_parts(self, now: int) -> None:
+        for part in (self.model, self.seen, self.store, self.delays, self.ageing, self.weights):
+            part.configure(self.settings)
+        for user in (self._admission, self.joiner, self.beliefs, self.decider):
+            user.configure(self.settings)
+        self._grow()
+        self.counts.configure(self.settings, now)
+
+    def _grow(self) -> None:
+        self.counts.grow(len(self.segments), len(self.catalogue))
+        self.counts.touch()
+
+    def _impute(self) -> None:
+        for store, rows in self._imputation.sweep(len(self.catalogue)):
+            self.joiner.impute(store, rows)
 
     def _token(self) -> str:
         return xxh3_64_hexdigest(self._entropy, next(self._tokens))
@@ -254,30 +298,9 @@ class Experiment:
     def _seed(self) -> None:
         """A seed is mixed with the state, so that a restart does not replay its first draws."""
         seed = self._token() if self.settings.seed is None else self.settings.seed
-        pulls = self.joiner.parts.outcomes.counts["pulls"].sum()
+        pulls = self.counts.observed["pulls"].sum()
         mixed = xxh3_128_intdigest(f"{seed} {self.name} {self.joiner.rewards} {pulls}".encode())
         self._rng.bit_generator.state = np.random.PCG64(mixed).state
-
-    def _judge_impressions(self, joined: Joined, now: int) -> None:
-        """Adds their regret, and sets those that claim to follow an allocation beside it."""
-        run, by_segment = joined.run, self.policies.by_segment
-        for segment, which in groups(run.segments[joined.shown] * by_segment):
-            at = joined.shown[which]
-            policy, arms = self.policies.recent(segment, now), joined.arms[at]
-            shown = run.events.take(at)
-            self.regret.add(*policy.regret_of(shown, arms))
-            if not run.events.has("probability"):
-                continue
-            is_plain = (shown.probability > 0) & ~shown.restricted & ~shown.fallback
-            if len(at := at[is_plain & (by_segment | ~shown.is_present("context"))]):
-                shown = run.events.take(at)
-                self.allocations.audit.note_impressions(
-                    segment,
-                    joined.arms[at],
-                    shown.probability,
-                    run.times[at],
-                    shown.timestamp != UNSTAMPED,
-                )
 
     def _arms_diff(self, settings: ExperimentSettings) -> tuple[list[str], set[str]]:
         before = set(self.settings.arms)
@@ -297,17 +320,17 @@ class Experiment:
             prior = prior or self.settings.new_arm_prior
         if prior == "fitted":
             is_new = any(name not in catalogue.slots for name in add)
-            prior = self.model.fit_prior(self.beliefs.exposure()) if is_new else None
+            prior = self.model.fit_prior(self.weights.exposure()) if is_new else None
         catalogue.change(add, retire, prior, now)
         catalogue.describe(features)
         paused_on = self.beliefs.paused_on
         if paused_on is not None and not catalogue.is_active[catalogue.slots[paused_on]]:
-            self.beliefs.pause(None)
+            self.beliefs.paused_on = None
         self._note_rules()
         self.decider.note_arms()
 
     def _note_rules(self) -> None:
-        self.joiner.note_arms()
+        self._grow()
         self._describe_arms()
         self.policies.discard()
 
@@ -324,17 +347,17 @@ class Experiment:
 
     def _forget_arms(self, step: Step) -> bool:
         """An arm that a remembered decision still names is kept, and looked at again later."""
-        watermark, parts = self.watermark, self.joiner.parts
+        watermark = self.watermark
         if watermark < self._next_forgetting:
             return False
         if not (due := self.catalogue.retired_before(watermark - self.settings.forget_retired)):
             return False
         self._next_forgetting = watermark + self.settings.forget_retired // 32
-        self.joiner.windows.advance(parts, watermark, step.outputs, thorough=True)
-        is_used = arms_in_use(parts)
+        self.joiner.windows.advance(watermark, step.outputs, thorough=True)
+        is_used = self.store.arms_in_use()
         slots = [slot for slot in due if not is_used[slot]]
-        self.forgotten_pulls += int(parts.outcomes.counts["pulls"][:, slots].sum())
-        for part in (parts.outcomes, self.model, self.allocations.audit):
+        self.forgotten_pulls += int(self.counts.observed["pulls"][:, slots].sum())
+        for part in (self.counts, self.model, self.allocations.audit):
             part.clear_arms(slots)
         self.catalogue.forget(slots)
         self._note_rules()

@@ -24,18 +24,15 @@ class Outputs:
     dead_letters: list[DeadLetter] = field(default_factory=list)
     tally: Tally = field(default_factory=Counter)
     asked_at: list[NDArray[np.int64]] = field(default_factory=list)
-    """When each request that has now been answered arrived."""
+    """When each request that has now been served arrived."""
 
     def count(self, kind: int, outcome: Outcome, count: int = 1) -> None:
         self.tally[_TYPES[kind], outcome] += count
 
-    def decide(self, decisions: Decisions) -> None:
-        self.decisions.append(decisions)
-
     def allocate(self, allocation: AllocationEvent) -> None:
         self.allocations.append(allocation)
 
-    def answer(self, requests: EventBatch) -> None:
+    def served(self, requests: EventBatch) -> None:
         """These requests have had all of their decisions."""
         if len(requests):
             self.count(Kind.REQUEST, Outcome.APPLIED, len(requests))

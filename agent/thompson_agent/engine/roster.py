@@ -9,7 +9,7 @@ from thompson_agent.snapshots.cells import SHARED, Cells, Change, Journal
 from thompson_agent.snapshots.migrations import migrate
 
 _MOST_DELETED = 10_000
-"""Deleted experiments whose orders are remembered."""
+"""Deleted experiments whose commands are remembered."""
 
 
 class Roster:
@@ -50,9 +50,9 @@ class Roster:
 
     def expire_deleted(self, watermark: int) -> None:
         for name, setup in list(self.deleted.items()):
-            if setup.orders.expire(watermark):
+            if setup.commands.expire(watermark):
                 self.note_change(name)
-            if not len(setup.orders):
+            if not len(setup.commands):
                 self._forget(name)
 
     def note_change(self, name: str) -> None:
@@ -64,7 +64,7 @@ class Roster:
             journal, setup = Journal(changes, name, whole), self.deleted.get(name)
             if experiment := self.experiments.get(name):
                 experiment.save(journal)
-            elif setup and len(setup.orders):
+            elif setup and len(setup.commands):
                 setup.save(journal)
             else:
                 journal.erase()

@@ -1,8 +1,8 @@
-"""A run of one experiment's events on its way through the engine, and what becomes of each.
+"""A run: one experiment's events that are applied together, and what becomes of each.
 
-The steps that apply a run pass around `at`: the positions of the events that they are working on.
-A step marks the events that it ends, and goes on with the others. `finish` then reports them all in
-their order of arrival, so the result is that of applying them one at a time.
+The code that applies a run passes around `at`: the indexes of the events that it is working on. It
+sets the status of the events that it is done with, and goes on with those that are still open.
+`finish` then reports them in their order of arrival, as if they had been applied one at a time.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from thompson_agent.bandit.arrays import Flags, Indices
-from thompson_agent.core.batch import EventBatch, Kind
+from thompson_agent.core.batch import EventBatch, Kind, Times
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
-from thompson_agent.engine.id_index import first_copies
 from thompson_agent.engine.outputs import Outputs
-from thompson_agent.engine.repeats import Ids, SeenIds, ids_of
-
-Times = NDArray[np.int64]
+from thompson_agent.engine.store.held import Held
+from thompson_agent.engine.store.id_index import first_copies
+from thompson_agent.engine.store.repeats import Ids, SeenIds, ids_of
 
 
 class Step(NamedTuple):
@@ -35,7 +33,7 @@ class Step(NamedTuple):
     """Where a dead letter says that it came from, if its own bytes are gone."""
 
 
-class Fate(IntEnum):
+class Status(IntEnum):
     OPEN = 0
     APPLIED = 1
     REPEAT = 2
@@ -43,36 +41,50 @@ class Fate(IntEnum):
     HELD = 4
     """A reward waits for its decision, with its bytes, in case it has to be refused."""
     ACCEPTED = 5
-    """Its ids are used up, and its outcome is counted later, as when a request is answered."""
-    SUPERFLUOUS = 6
+    """Its ids are used up, and its outcome is counted later, as when a request is served."""
+    ADDS_NOTHING = 6
     """A reward joined its decision and added nothing. It is a repeat whose ids are used up."""
 
 
 _KINDS = len(Kind)
 _NONE = np.zeros(0, np.intp)
+_USES_UP_IDS = np.isin(list(Status), [Status.APPLIED, Status.ACCEPTED, Status.ADDS_NOTHING])
 _COUNTED: dict[int, Outcome] = {
-    Fate.APPLIED: Outcome.APPLIED,
-    Fate.REPEAT: Outcome.REPEAT,
-    Fate.SUPERFLUOUS: Outcome.REPEAT,
+    Status.APPLIED: Outcome.APPLIED,
+    Status.REPEAT: Outcome.REPEAT,
+    Status.ADDS_NOTHING: Outcome.REPEAT,
 }
 
 
 class Run:
-    def __init__(self, events: EventBatch, arrivals: Times, latest: int, seen: SeenIds) -> None:
-        """Marks the events whose ids have been seen. No stamp after `latest` is believed."""
+    def __init__(
+        self, events: EventBatch, arrivals: Times, latest: int, seen: SeenIds, held: Held | None
+    ) -> None:
+        """Marks the events whose ids have been seen. No stamp after `latest` is believed.
+
+        `held` are rewards that get another try. They come first.
+        """
+        self.tickets = held.tickets if held else []
+        self.last_chance = ""
+        """If the run's rewards cannot be held any longer: why not."""
+        if held:
+            events = EventBatch.concatenate([held.events, events])
+            arrivals = np.concatenate([held.arrivals, arrivals])
         self.events, self.arrivals = events, arrivals
         self._latest, self._seen = latest, seen
-        self._fates = np.zeros(len(events), np.uint8)
+        self._statuses = np.zeros(len(events), np.uint8)
         self._refusals: dict[int, tuple[Reason, str]] = {}
         self._ids = ids_of(events)
+        self.arms = _NONE
+        """Each event's slot, once it has been checked."""
         self.segments = np.zeros(len(events), np.intp)
         """Each event's segment, once it has been applied."""
         self.kinds: list[int] = np.bincount(events.kind, minlength=_KINDS).tolist()
         """How many events there are of each kind."""
         for ids in self._ids:
-            self._fates[ids.events[seen.has(ids.digests)]] = Fate.REPEAT
+            self._statuses[ids.events[seen.has(ids.digests)]] = Status.REPEAT
         if self._ids:
-            self._fates[seen.seen_in_format_1(events)] = Fate.REPEAT
+            self._statuses[seen.seen_in_format_1(events)] = Status.REPEAT
 
     @cached_property
     def stamps(self) -> Times:
@@ -93,55 +105,55 @@ class Run:
         """The events of this kind that have not ended."""
         if not self.kinds[kind]:
             return _NONE
-        is_open: Flags = (self.events.kind == int(kind)) & (self._fates == 0)
+        is_open: Flags = (self.events.kind == int(kind)) & (self._statuses == 0)
         return is_open.nonzero()[0]
 
-    def having(self, fate: Fate) -> Flags:
-        has: Flags = self._fates == int(fate)
+    def having(self, status: Status) -> Flags:
+        has: Flags = self._statuses == int(status)
         return has
 
-    def end(self, at: Indices, fate: Fate, segments: Indices | int = 0) -> None:
-        self._fates[at] = int(fate)
+    def end(self, at: Indices, status: Status, segments: Indices | int = 0) -> None:
+        self._statuses[at] = int(status)
         self.segments[at] = segments
 
     def refuse(self, at: Indices, reason: Reason, message: Callable[[int], str]) -> None:
-        """`message` takes an event's position."""
-        for position in at.tolist():
-            self.refuse_one(position, reason, message(position))
+        """`message` takes an event's index."""
+        for index in at.tolist():
+            self.refuse_one(index, reason, message(index))
 
     def refuse_like(self, at: Indices, others: Indices) -> None:
         """Refuses these events for the reason that each of the others was."""
-        for position, other in zip(at.tolist(), others.tolist(), strict=True):
-            self.refuse_one(position, *self._refusals[other])
+        for index, other in zip(at.tolist(), others.tolist(), strict=True):
+            self.refuse_one(index, *self._refusals[other])
 
-    def refuse_one(self, position: int, reason: Reason, message: str) -> None:
-        self._refusals[position] = reason, message
-        self._fates[position] = Fate.REFUSED
+    def refuse_one(self, index: int, reason: Reason, message: str) -> None:
+        self._refusals[index] = reason, message
+        self._statuses[index] = Status.REFUSED
 
     def still_open(self, at: Indices) -> Flags:
-        is_open: Flags = self._fates[at] == 0
+        is_open: Flags = self._statuses[at] == 0
         return is_open
 
     def first_copies(self, at: Indices) -> Indices:
         """Marks as repeats those of the events that share an id with an earlier one of them.
 
-        Returns the others. A step calls this once the events are sure not to be refused.
+        Returns the others. Call it once the events are sure not to be refused.
         """
         if not self._ids or len(at) < 2:
             return at
-        among = np.zeros(len(self._fates), bool)
+        among = np.zeros(len(self._statuses), bool)
         among[at] = True
         copies = [_copies(ids, among) for ids in self._ids]
         if sum(len(events) > 0 for events, _ in copies) > 1:
             self._drop_copies_in_turn(copies)
         else:
             for events, firsts in copies:
-                self._fates[events[events != firsts]] = Fate.REPEAT
+                self._statuses[events[events != firsts]] = Status.REPEAT
         return at[self.still_open(at)]
 
     def drop_needless_copies(self) -> None:
         """A refused or held event is a repeat after all, if an earlier copy of it was applied."""
-        undone = self.having(Fate.REFUSED) | self.having(Fate.HELD) if self._ids else None
+        undone = self.having(Status.REFUSED) | self.having(Status.HELD) if self._ids else None
         if undone is None or not np.count_nonzero(undone):
             return
         for ids in self._ids:
@@ -149,20 +161,20 @@ class Run:
             taken_at = np.full(len(firsts), len(undone))
             np.minimum.at(taken_at, firsts[is_taken], ids.events[is_taken])
             is_copy = undone[ids.events] & (taken_at[firsts] < ids.events)
-            self._fates[ids.events[is_copy]] = Fate.REPEAT
+            self._statuses[ids.events[is_copy]] = Status.REPEAT
 
     def finish(self, outputs: Outputs) -> None:
         """Remembers the ids of what was applied, and reports each event that has ended."""
         self.drop_needless_copies()
         for ids in self._ids:
             self._seen.add(ids.digests[self._taken()[ids.events]], int(self.arrivals.max()))
-        counts = np.bincount(self._fates * _KINDS + self.events.kind)
+        counts = np.bincount(self._statuses * _KINDS + self.events.kind)
         for key in counts.nonzero()[0].tolist():
-            fate, kind = divmod(key, _KINDS)
-            if outcome := _COUNTED.get(fate):
+            status, kind = divmod(key, _KINDS)
+            if outcome := _COUNTED.get(status):
                 outputs.count(kind, outcome, int(counts[key]))
         if self._refusals:
-            refused = self.having(Fate.REFUSED).nonzero()[0]
+            refused = self.having(Status.REFUSED).nonzero()[0]
             refusals = map(self._refusals.__getitem__, refused.tolist())
             outputs.refuse_each(self.events.take(refused), refusals)
 
@@ -170,19 +182,19 @@ class Run:
         """A request has two ids. One that repeats either does not use up the other."""
         keys: dict[int, list[tuple[int, int]]] = {}
         for field, (events, firsts) in enumerate(copies):
-            for position, first in zip(events.tolist(), firsts.tolist(), strict=True):
-                keys.setdefault(position, []).append((field, first))
+            for index, first in zip(events.tolist(), firsts.tolist(), strict=True):
+                keys.setdefault(index, []).append((field, first))
         used: set[tuple[int, int]] = set()
-        for position in sorted(keys):
-            if used.isdisjoint(keys[position]):
-                used.update(keys[position])
+        for index in sorted(keys):
+            if used.isdisjoint(keys[index]):
+                used.update(keys[index])
             else:
-                self._fates[position] = Fate.REPEAT
+                self._statuses[index] = Status.REPEAT
 
     def _taken(self) -> Flags:
-        return (
-            self.having(Fate.APPLIED) | self.having(Fate.ACCEPTED) | self.having(Fate.SUPERFLUOUS)
-        )
+        """The events whose ids are used up."""
+        taken: Flags = _USES_UP_IDS.take(self._statuses)
+        return taken
 
 
 def _copies(ids: Ids, among: Flags) -> tuple[Indices, Indices]:

@@ -8,18 +8,13 @@ import orjson
 
 from thompson_agent.bandit.arrays import Indices
 from thompson_agent.core import limits
-from thompson_agent.core.refusals import Reason, Refusal
-from thompson_agent.engine.run import Run
 from thompson_agent.snapshots.cells import Journal
 
 
-def check_size(segments: int, arms: int) -> None:
-    if segments * arms > limits.POSTERIORS:
-        raise Refusal(
-            Reason.LIMIT,
-            f"{arms} arms in {segments} segments are past the limit of "
-            f"{limits.POSTERIORS} posteriors",
-        )
+def why_too_large(segments: int, arms: int) -> str:
+    return (
+        f"{arms} arms in {segments} segments are past the limit of {limits.POSTERIORS} posteriors"
+    )
 
 
 class Segments:
@@ -36,35 +31,25 @@ class Segments:
         """−1 for a segment that does not exist."""
         return np.fromiter(map(self._numbers.get, names, repeat(-1)), np.intp, len(names))
 
-    def admit(self, run: Run, at: Indices, limit: int, arms: int) -> tuple[Indices, Indices]:
-        """Creates the events' segments, and refuses the events whose segment is past a limit.
+    def past_limit(self, names: list[str | None], limit: int, arms: int) -> dict[str | None, str]:
+        """Those of the new segments that there is no room for, each with the reason."""
+        new = [name for name in dict.fromkeys(names) if name not in self._numbers]
+        most = min(limit + 1, limits.POSTERIORS // max(arms, 1))
+        return {
+            name: why_too_large(most + 1, arms)
+            if most <= limit
+            else f"segment {name!r} is past max_segments, {limit}"
+            for name in new[max(most - len(self), 0) :]
+        }
 
-        Returns the other events, and their segments.
-        """
-        if not run.events.has("segment"):
-            return at, np.zeros(len(at), np.intp)
-        names = run.events.segment
-        numbers = self.numbers(names[at].tolist())
-        if np.count_nonzero(new := numbers < 0):
-            refusals = {}
-            for name in dict.fromkeys(names[at[new]].tolist()):
-                try:
-                    self._create(name, limit, arms)
-                except Refusal as refusal:
-                    refusals[name] = refusal.message
-            numbers = self.numbers(names[at].tolist())
-            run.refuse(at[numbers < 0], Reason.LIMIT, lambda position: refusals[names[position]])
-            at, numbers = at[numbers >= 0], numbers[numbers >= 0]
-        return at, numbers
+    def add(self, names: list[str | None]) -> Indices:
+        """Creates those that are new, and returns the number of each."""
+        for name in dict.fromkeys(names):
+            if self._numbers.setdefault(name, len(self)) == len(self):
+                self.names.append(name)
+        return self.numbers(names)
 
     def save(self, journal: Journal) -> None:
         new = self.names[1 if journal.whole else self._saved :]
         journal.append("segments", b"".join(orjson.dumps(name) + b"\n" for name in new))
         self._saved = len(self.names)
-
-    def _create(self, name: str, limit: int, arms: int) -> None:
-        if len(self) > limit:
-            raise Refusal(Reason.LIMIT, f"segment {name!r} is past max_segments, {limit}")
-        check_size(len(self) + 1, arms)
-        self._numbers[name] = len(self.names)
-        self.names.append(name)

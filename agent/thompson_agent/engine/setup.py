@@ -1,6 +1,6 @@
-"""An experiment's settings, their origin, and the ids of the orders that it has obeyed.
+"""An experiment's settings, their origin, and the ids of the commands that it has applied.
 
-An order is an `arms` or `control` event. A deleted experiment keeps its setup until those ids have
+A command is an `arms` or `control` event. A deleted experiment keeps its setup until those ids have
 expired, so that a repeat of the `delete` does not hit a new experiment of that name.
 """
 
@@ -10,7 +10,7 @@ from typing import Literal
 import orjson
 
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.engine.repeats import SeenIds
+from thompson_agent.engine.store.repeats import SeenIds
 from thompson_agent.snapshots.cells import Journal
 from thompson_agent.snapshots.migrations import FORMAT_CELL, FORMAT_MARK
 
@@ -23,13 +23,13 @@ class Setup:
         stored = orjson.loads(cells.get("settings", b"{}"))
         self.origin: Origin = stored.get("origin", "deleted")
         self.settings = ExperimentSettings.model_validate(stored.get("settings", {}))
-        self.orders = SeenIds("order-ids", cells, {})
-        self.orders.configure(self.settings.repeat_window, self.settings.max_ids)
+        self.commands = SeenIds("order-ids", cells, {})
+        self.commands.configure(self.settings)
         self._changed, self._afresh = False, not cells
 
     def change(self, settings: ExperimentSettings, origin: Origin) -> None:
         self.settings, self.origin, self._changed = settings, origin, True
-        self.orders.configure(settings.repeat_window, settings.max_ids)
+        self.commands.configure(settings)
 
     def delete(self) -> None:
         kept = self.settings.model_dump(mode="json", include={"repeat_window", "max_ids"})
@@ -48,5 +48,5 @@ class Setup:
         if self._changed or journal.whole:
             settings = self.settings.model_dump(mode="json")
             journal.put("settings", orjson.dumps({"origin": self.origin, "settings": settings}))
-        self.orders.save(journal)
+        self.commands.save(journal)
         self._changed = self._afresh = False

@@ -27,7 +27,7 @@ class SegmentView:
     """As observed: without the prior, and not decayed."""
     failures: NDArray[np.int64]
     alpha: NDArray[np.float64]
-    """The posterior: prior, observations after decay, and unanswered decisions by their age."""
+    """The posterior: prior, observations after decay, and open decisions by their age."""
     beta: NDArray[np.float64]
     span: tuple[float, float] = (0.0, 1.0)
     """What the Betas' 0 and 1 stand for. If the model `learns_amounts`, it is in their units."""
@@ -49,13 +49,13 @@ class DelayView:
 
 @dataclass(frozen=True, eq=False)
 class PeriodsView:
-    """The counts by event time. A cell is one arm in one segment, position and bucket of time."""
+    """The counts by event time. An entry is one arm in one segment, position and bucket of time."""
 
     first: NDArray[np.int64]
     """The earliest event time in each bucket, in order. It is 0 for counts from format 1."""
     last: NDArray[np.int64]
     bucket: NDArray[np.intp]
-    """Of each cell, in order. The rest of the arrays also have an entry for each cell."""
+    """Of each entry, in order. The rest of the arrays are by entry too."""
     segment: NDArray[np.intp]
     """Its place in the experiment's `segments`. Here 0 is for the events that name none."""
     arm: NDArray[np.intp]

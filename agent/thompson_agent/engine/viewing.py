@@ -4,31 +4,30 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.engine.experiment import Experiment
-from thompson_agent.engine.join.maturity import STALLED, Maturity, overdue_rewards
-from thompson_agent.engine.join.period_table import EARNED, PULLS, SQUARES, SUCCESSES, WAITING
+from thompson_agent.engine.silence import SilenceRule
+from thompson_agent.engine.statistics.maturity import Maturity
+from thompson_agent.engine.statistics.period_table import Count
 from thompson_agent.engine.view import ExperimentView, PeriodsView, SegmentView
 
 
 def view_of(experiment: Experiment) -> ExperimentView:
     joiner, catalogue, settings = experiment.joiner, experiment.catalogue, experiment.settings
-    parts, known, watermark = joiner.parts, catalogue.known, experiment.watermark
+    store, known, watermark = experiment.store, catalogue.known, experiment.watermark
     policy = experiment.policies.last(0, watermark)
     allocation = np.zeros(len(catalogue))
     allocation[policy.active[policy.shares.arms]] = policy.shares.probabilities
     impressions, expected = experiment.allocations.audit.counts(len(catalogue))
-    maturity, positions = joiner.weights.maturity(parts), joiner.weights.weights(parts).positions
-    pause = parts.deliveries.unusual_pause(watermark)
-    if pause and overdue_rewards(parts, maturity.table, watermark) < STALLED:
-        pause = None
+    maturity, positions = experiment.weights.maturity(), experiment.weights.current().positions
+    pause = experiment.ageing.stalled_for(maturity.table)
     return ExperimentView(
         name=experiment.name,
         settings=settings,
         arms=tuple(catalogue.slots),
         active=catalogue.is_active[known],
-        segments=tuple(_segment(experiment, number) for number in range(len(parts.segments))),
+        segments=tuple(_segment(experiment, number) for number in range(len(experiment.segments))),
         paused_on=experiment.beliefs.paused_on,
         dormant=experiment.setup.origin == "dormant",
-        held=len(joiner.held),
+        held=len(store.held),
         rewards=joiner.rewards,
         unmatched_rewards=joiner.unmatched_rewards,
         ignored_names=experiment.decider.ignored_names,
@@ -39,16 +38,16 @@ def view_of(experiment: Experiment) -> ExperimentView:
         allocation=allocation[known],
         impressions=impressions[known].astype(np.int64),
         expected_impressions=expected[known],
-        delay=parts.delays.view(watermark, settings.window, parts.implicit),
-        unattributed_rewards=parts.unit_log.unattributed,
+        delay=experiment.delays.view(watermark),
+        unattributed_rewards=store.unit_log.unattributed,
         fallbacks=joiner.fallbacks,
         periods=_periods(experiment, maturity, positions),
         position_weights=tuple(positions.tolist()) if np.ptp(positions) else (),
         feedback_stopped=pause / 1000 if pause else None,
         restricted_pulls=joiner.restricted,
-        recent_refused=experiment.troubles.refused,
-        recent_fallbacks=experiment.troubles.fallbacks,
-        refusals=experiment.troubles.refusals,
+        recent_refused=experiment.quality.refused,
+        recent_fallbacks=experiment.quality.fallbacks,
+        refusals=experiment.quality.refusals,
         context=policy.context_view(),
     )
 
@@ -59,9 +58,9 @@ def _periods(experiment: Experiment, maturity: Maturity, positions: Floats) -> P
     places[known] = np.arange(len(known))
     earned = squares = maturity.successes
     if experiment.settings.traits.learns_amounts:
-        earned, squares = table.counts[EARNED], table.counts[SQUARES]
-        if experiment.settings.wait_for_window:
-            closed = (maturity.successes + 1e-9) / (table.counts[SUCCESSES] + 1e-9)
+        earned, squares = table.counts[Count.EARNED], table.counts[Count.SQUARES]
+        if SilenceRule(experiment.settings).withholds_rewards:
+            closed = (maturity.successes + 1e-9) / (table.counts[Count.SUCCESSES] + 1e-9)
             earned, squares = earned * closed, squares * closed
     return PeriodsView(
         first=table.first,
@@ -70,8 +69,8 @@ def _periods(experiment: Experiment, maturity: Maturity, positions: Floats) -> P
         segment=table.segment,
         arm=places[table.arm],
         position=table.position,
-        pulls=table.counts[PULLS],
-        waiting=table.counts[WAITING],
+        pulls=table.counts[Count.PULLS],
+        waiting=table.counts[Count.WAITING],
         trials=maturity.trials * positions.take(table.position - 1, mode="clip"),
         successes=maturity.successes,
         earned=earned,
@@ -80,12 +79,12 @@ def _periods(experiment: Experiment, maturity: Maturity, positions: Floats) -> P
 
 
 def _segment(experiment: Experiment, number: int) -> SegmentView:
-    parts, known = experiment.joiner.parts, experiment.catalogue.known
+    counts, known = experiment.counts, experiment.catalogue.known
     pulls, successes, failures = (
-        parts.outcomes.counts.of(name, number)[known].astype(np.int64)
+        counts.observed.of(name, number)[known].astype(np.int64)
         for name in ("pulls", "successes", "failures")
     )
     alpha, beta, low, high = experiment.beliefs.posterior(number).summary(known)
-    pending = parts.outcomes.claims.pending(number)
-    name = parts.segments.names[number]
+    pending = counts.claims.pending(number)
+    name = experiment.segments.names[number]
     return SegmentView(name, pending, pulls, successes, failures, alpha, beta, (low, high))

@@ -10,8 +10,9 @@ from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.events import Prior
+from thompson_agent.core.observations import Observations
 from thompson_agent.models.arm_sums import ArmSumsModel
-from thompson_agent.models.protocol import Exposure, JointPosterior, Observations
+from thompson_agent.models.protocol import Exposure, JointPosterior
 
 
 class BernoulliModel(ArmSumsModel):
@@ -44,8 +45,8 @@ class BernoulliModel(ArmSumsModel):
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         return coins < self.scaled(rewards)
 
-    def update(self, observations: Observations) -> None:
-        successes, weights = observations.successes, observations.weights
+    def update(self, observations: Observations, weights: Floats) -> None:
+        successes = observations.successes
         failures = observations.trials - successes
         self._sums.add(
             observations.segments,

@@ -1,6 +1,6 @@
 """The seam between the engine and a reward model.
 
-The joiner says what happened, as `Observations`, and how much each pull counts, as an `Exposure`.
+The engine says what happened, as `Observations`, and how much each pull counts, as an `Exposure`.
 A model says what that implies, as a `JointPosterior`, and builds the `Policy` that draws the arms.
 Its traits are in `config.models`. Arms are slots and segments are numbers. Where one segment is
 asked for, 0 stands for the whole experiment.
@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.policy import Rules
@@ -20,46 +20,13 @@ from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.events import Prior
+from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Refusal
 from thompson_agent.models.policy import Policy
 from thompson_agent.snapshots.cells import Journal
 
-LARGEST_REWARD = 1e60
-"""A reward counts as at most this far from 0, so that sums of squares stay finite."""
-
 NEEDS_DECISION = "a contextual experiment learns from decisions: give a decision_id or a unit"
 """Why a model that `needs_decisions` takes no totals, and no reward that names only an arm."""
-
-
-class Observations(NamedTuple):
-    """Outcomes, as columns. One that is changed is first retracted: it comes again, negated."""
-
-    segments: Array
-    """Here 0 is for outcomes that name no segment."""
-    arms: Array
-    times: NDArray[np.int64]
-    """When the pull was made. It is `UNSTAMPED` where totals take back earlier silence."""
-    positions: Array
-    """The place in a slate, from 1, or 0."""
-    trials: Floats
-    """1 for one decision or reward, and any number for totals. Negative in a retraction."""
-    successes: Floats
-    """How many of the trials the model judged successes. It has their sign."""
-    rewards: Floats
-    """What each of the trials earned, in the reward's own units. Silence is 0, and totals NaN."""
-    weights: Floats
-    """What one of the trials counts for under a half-life, before the `Exposure`'s scale."""
-    kept: Mapping[str, Array] = {}
-    """The model's `columns`. It is empty for outcomes that name no decision."""
-
-    def earnings(self) -> tuple[Floats, Floats]:
-        """How many of each row's trials earned its reward, and that reward.
-
-        A success among totals is a reward of 1.
-        """
-        is_total = np.isnan(self.rewards)
-        rewards = np.where(is_total, 1.0, self.rewards.clip(-LARGEST_REWARD, LARGEST_REWARD))
-        return np.where(is_total, self.successes, self.trials), rewards
 
 
 class Exposure(NamedTuple):
@@ -127,7 +94,7 @@ class Pulls(NamedTuple):
 
 
 class ObservationSink(Protocol):
-    """The part of a model that the joiner uses. The methods with a body suit most models."""
+    """The part of a model that takes in events. The methods with a body suit most models."""
 
     columns: Mapping[str, DTypeLike] = {}
     """What to keep with each decision, and to hand back when it is observed."""
@@ -147,7 +114,7 @@ class ObservationSink(Protocol):
         """The `columns` for new pulls, given the codes of each one's request or impression."""
         return {}
 
-    def presume(self, observations: Observations) -> None:
+    def impute(self, observations: Observations, weights: Floats) -> None:
         """Counts open decisions as 0 for now, if it `needs_decisions`. Each is retracted later."""
         return None
 
@@ -164,7 +131,8 @@ class ObservationSink(Protocol):
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         """Which rewards count as successes. Each comes with a coin that is uniform on [0, 1)."""
 
-    def update(self, observations: Observations) -> None: ...
+    def update(self, observations: Observations, weights: Floats) -> None:
+        """`weights` is what each row's trials count for under a half-life, before any scale."""
 
     def grow(self, segments: int, arms: int) -> None:
         """There are now this many segments and slots."""

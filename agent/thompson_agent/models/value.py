@@ -12,8 +12,9 @@ from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.sizes import POWERS, Orders, mean_sizes
 from thompson_agent.core.events import Prior
+from thompson_agent.core.observations import LARGEST_REWARD, Observations
 from thompson_agent.models.arm_sums import ArmSumsModel
-from thompson_agent.models.protocol import LARGEST_REWARD, Exposure, JointPosterior, Observations
+from thompson_agent.models.protocol import Exposure, JointPosterior
 
 _GAINS, _LOSSES = slice(1, 6), slice(6, 11)
 _HEADROOM = 100.0
@@ -34,9 +35,8 @@ class ValueModel(ArmSumsModel):
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         return rewards > 0
 
-    def update(self, observations: Observations) -> None:
-        segments, arms, weights = observations.segments, observations.arms, observations.weights
-        trials = observations.trials
+    def update(self, observations: Observations, weights: Floats) -> None:
+        segments, arms, trials = observations.segments, observations.arms, observations.trials
         self._sums.add(segments, arms, trials=trials, weighted_trials=trials * weights)
         counts, rewards = observations.earnings()
         for side, signed in ((_GAINS, rewards), (_LOSSES, -rewards)):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.core.batch import Times
 from thompson_agent.core.grouping import groups
-from thompson_agent.engine.run import Times
 
 _SAME = 0.002
 """Allocations that differ by less than this in every arm are remembered as one."""

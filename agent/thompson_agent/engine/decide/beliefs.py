@@ -1,51 +1,57 @@
-"""From the joiner's weights and the model's sums to posteriors, and to their policy."""
+"""From the weights of the pulls and the model's sums to posteriors, and to their policy."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from thompson_agent.bandit.policy import Rules
-from thompson_agent.engine.join.joiner import Joiner
-from thompson_agent.engine.join.presumption import Presumption
+from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.engine.catalogue import Catalogue
+from thompson_agent.engine.statistics.counts import Counts
+from thompson_agent.engine.statistics.exposure import PullWeights
 from thompson_agent.models.policy import Policy
-from thompson_agent.models.protocol import Exposure, JointPosterior, RewardModel
+from thompson_agent.models.protocol import JointPosterior, RewardModel
 
 
 class Beliefs:
-    def __init__(self, joiner: Joiner, model: RewardModel, paused_on: str | None) -> None:
-        self._joiner, self._model = joiner, model
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        counts: Counts,
+        weights: PullWeights,
+        model: RewardModel,
+        impute: Callable[[], None],
+        paused_on: str | None,
+    ) -> None:
+        """`impute` tells the model of the open decisions that should count as 0 by now."""
+        self._catalogue, self._counts, self._weights = catalogue, counts, weights
+        self._model, self._impute = model, impute
         self.paused_on = paused_on
-        self._presumption = Presumption()
 
     @property
     def version(self) -> int:
         """It grows with the evidence."""
-        return self._joiner.parts.outcomes.version
+        return self._counts.version
 
     @property
     def effort(self) -> int:
         """About the microseconds that a policy takes to compute."""
-        parts = self._joiner.parts
-        fitting = self._model.effort
-        return 200 + fitting + 5 * len(parts.catalogue.active) + self._joiner.weights.effort(parts)
+        return 200 + self._model.effort + 5 * len(self._catalogue.active) + self._weights.effort
 
     @property
     def by_segment(self) -> bool:
-        return not self._joiner.parts.settings.traits.is_personal
+        return not self._settings.traits.is_personal
 
-    def pause(self, arm: str | None) -> None:
-        self.paused_on = arm
-
-    def exposure(self) -> Exposure:
-        return self._joiner.weights.exposure(self._joiner.parts)
+    def configure(self, settings: ExperimentSettings) -> None:
+        self._settings = settings
 
     def posterior(self, segment: int) -> JointPosterior:
-        parts = self._joiner.parts
-        priors = parts.catalogue.priors(parts.settings.prior)
-        return self._model.posterior(segment, self.exposure(), priors)
+        priors = self._catalogue.priors(self._settings.prior)
+        return self._model.posterior(segment, self._weights.exposure(), priors)
 
     def policy(self, segment: int) -> Policy:
-        settings, catalogue = self._joiner.parts.settings, self._joiner.parts.catalogue
+        settings, catalogue = self._settings, self._catalogue
         true_means = None
         if settings.true_means is not None:
             known = [settings.true_means.get(name, np.nan) for name in catalogue.names]
@@ -55,16 +61,13 @@ class Beliefs:
             paused_on = int(catalogue.active.searchsorted(catalogue.slots[self.paused_on]))
         rules = Rules(1.0 if self._is_warming_up() else settings.min_probability, paused_on)
         if settings.traits.needs_decisions:
-            self._presumption.sweep(self._joiner.parts, self._joiner.weights)
+            self._impute()
         posterior = partial(self.posterior, segment)
         return self._model.policy(posterior, catalogue.active, rules, true_means)
 
     def _is_warming_up(self) -> bool:
-        parts = self._joiner.parts
-        if not (needed := parts.settings.warm_up):
+        if not (needed := self._settings.warm_up):
             return False
         # Decay must not bring the warm-up back, and open decisions count as far as they have aged.
-        counts = parts.outcomes.counts
-        observed = counts.of("successes", 0) + counts.of("failures", 0)
-        seen = np.maximum(observed, self.posterior(0).trials)
-        return bool((seen[parts.catalogue.active] < needed).any())
+        seen = np.maximum(self._counts.trials(), self.posterior(0).trials)
+        return bool((seen[self._catalogue.active] < needed).any())

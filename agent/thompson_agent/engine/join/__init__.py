@@ -1,1 +1,1 @@
-"""Decisions, their rewards and their windows, and how much each pull counts. It knows no model."""
+"""Matching rewards with decisions, and closing windows. It knows no model and no weight."""

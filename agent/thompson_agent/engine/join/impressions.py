@@ -4,24 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.core.batch import UNSTAMPED
+from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.batch import UNSTAMPED, Kind, Times
 from thompson_agent.core.refusals import Reason
-from thompson_agent.engine.id_index import Digests, digests_of, first_copies
-from thompson_agent.engine.join.parts import Parts
-from thompson_agent.engine.join.rules import why_mismatch
-from thompson_agent.engine.join.store import ANSWERED, OVERDUE, PLACEHOLDER, STAMPED
-from thompson_agent.engine.run import Fate, Run, Times
-from thompson_agent.models.protocol import Pulls
+from thompson_agent.engine.join.checks import JoinChecks
+from thompson_agent.engine.join.ledger import Ledger
+from thompson_agent.engine.join.protocols import Gate
+from thompson_agent.engine.run import Run, Status
+from thompson_agent.engine.silence import SilenceRule
+from thompson_agent.engine.store.id_index import Digests, digests_of, first_copies
+from thompson_agent.engine.store.states import OVERDUE, STAMPED, Move, State
+from thompson_agent.engine.store.store import Store
 
 _NAMELESS_SEED = 1
 
 
-class Forerunners(NamedTuple):
-    """What placeholders held: rewards that were counted before their impression came."""
+class Unmatched(NamedTuple):
+    """Rewards that were counted in placeholders, and whose impressions have now come."""
 
     at: Indices
-    """The position of each one's impression in the run."""
+    """The index of each one's impression in the run."""
     arms: Indices
     amounts: Floats
     stamps: Times
@@ -30,112 +33,99 @@ class Forerunners(NamedTuple):
 
 class Recorded(NamedTuple):
     at: Indices
-    """The positions of the impressions that have become rows."""
+    """The indexes of the impressions that have become rows."""
     rows: Indices
-    forerunners: Forerunners | None
+    unmatched: Unmatched | None = None
 
 
-def record_impressions(parts: Parts, run: Run, at: Indices, arms: Indices) -> Recorded:
-    """Ends each of these impressions. `arms` has the slot of every event of the run."""
-    store, ids = parts.impressions, run.events.decision_id
-    if len(parts.own):
-        at = _drop_own_decisions(parts, run, at, arms)
-    digests = _digests(parts, ids[at].tolist())
-    known = store.find(digests)
-    is_new = known < 0
-    if len(found := (~is_new).nonzero()[0]):
-        is_new[found] = store.get("state", known[found]) & PLACEHOLDER > 0
-    firsts = first_copies(digests)
-    fresh = at[is_new & (firsts == np.arange(len(at)))]
-    fresh, rows = _add_rows(parts, run, run.first_copies(fresh), arms, digests, at)
+class ImpressionRecorder:
+    def __init__(
+        self,
+        settings: ExperimentSettings,
+        store: Store,
+        ledger: Ledger,
+        checks: JoinChecks,
+        gate: Gate,
+    ) -> None:
+        self._silence, self._own, self._store = SilenceRule(settings), store.own, store.impressions
+        self._ledger, self._checks, self._gate = ledger, checks, gate
 
-    if len(others := run.still_open(at).nonzero()[0]):
-        known_now = store.find(digests[others])
-        # A copy of an impression that was refused for a limit is past that limit too.
-        is_pull = known_now >= 0
-        is_pull[is_pull] = store.get("state", known_now[is_pull]) & PLACEHOLDER == 0
-        run.refuse_like(at[others[~is_pull]], at[firsts[others[~is_pull]]])
-        _end_repeats(parts, run, at[others[is_pull]], arms, store.get("arm", known_now[is_pull]))
-    if not len(found):
-        return Recorded(fresh, rows, None)
-    return Recorded(fresh, rows, _empty_placeholders(parts, fresh, known[at.searchsorted(fresh)]))
+    def record(self, run: Run) -> Recorded:
+        """Marks each of the run's open impressions as applied, repeated or refused."""
+        store, ids = self._store, run.events.decision_id
+        if not len(at := run.open(Kind.IMPRESSION)):
+            return Recorded(at, at)
+        if len(self._own):  # An impression of one of the agent's own decisions is no second pull.
+            rows = self._own.find([each or "" for each in ids[at].tolist()])
+            self._end_repeats(run, at[rows >= 0], self._own.get("arm", rows[rows >= 0]))
+            at = at[rows < 0]
+        is_named = run.events.is_present("decision_id")[at]
+        nameless, at = at[~is_named], at[is_named]
+        digests = digests_of(ids[at].tolist())
+        known, firsts = store.find(digests), first_copies(digests)
+        fresh = at[~store.is_shown(known) & (firsts == np.arange(len(at)))]
+        fresh = run.first_copies(np.union1d(fresh, nameless) if len(nameless) else fresh)
+        fresh, rows = self._add_rows(run, fresh, digests, at)
 
+        if len(others := run.still_open(at).nonzero()[0]):
+            known_now = store.find(digests[others])
+            is_shown = store.is_shown(known_now)
+            # A copy of an impression that was refused for a limit is past that limit too.
+            run.refuse_like(at[others[~is_shown]], at[firsts[others[~is_shown]]])
+            self._end_repeats(run, at[others[is_shown]], store.get("arm", known_now[is_shown]))
+        replaces = (known >= 0) & run.having(Status.APPLIED)[at]
+        return Recorded(fresh, rows, self._empty_placeholders(at[replaces], known[replaces]))
 
-def _digests(parts: Parts, ids: list[str | None]) -> Digests:
-    """An impression with a unit needs no id. It gets one that no event can name."""
-    if None not in ids:
-        return digests_of(ids)  # type: ignore[arg-type]
-    digests = digests_of(each or "" for each in ids).copy()
-    nameless = np.array([each is None for each in ids])
-    first = int(parts.rng.integers(2**62))
-    numbers = range(first, first + np.count_nonzero(nameless))
-    digests[nameless] = digests_of(map(str, numbers), _NAMELESS_SEED)
-    return digests
+    def _end_repeats(self, run: Run, at: Indices, decided: Indices) -> None:
+        """`decided` has the arm that each one's decision is known to have."""
+        run.end(at, Status.REPEAT)
+        differs = run.arms[at] != decided
+        for index, arm in zip(at[differs].tolist(), decided[differs], strict=True):
+            why = self._checks.why_mismatch(run.events.decision_id[index], run.arms[index], arm)
+            run.refuse_one(index, Reason.ARM_MISMATCH, why)
 
+    def _add_rows(
+        self, run: Run, at: Indices, digests: Digests, among: Indices
+    ) -> tuple[Indices, Indices]:
+        """Returns those that had room, and their rows. `digests` are of the events `among`."""
+        store, room = self._store, self._store.room
+        run.refuse(at[room:], Reason.LIMIT, lambda _: self._silence.why_no_room())
+        at, segments = self._gate.admit_pulls(run, at[:room])
+        events = run.events if len(at) == len(run.events) else run.events.take(at)
+        arms, arrivals, stamps = run.arms[at], run.arrivals[at], run.stamps[at]
+        is_overdue = self._silence.is_overdue(stamps, arrivals)
+        rows = store.record(
+            self._ids(at, digests, among, events.is_present("decision_id")),
+            arrivals,
+            stamps,
+            arm=arms,
+            segment=segments,
+            state=STAMPED * (events.timestamp != UNSTAMPED) | OVERDUE * is_overdue,
+            position=events.position,
+            **self._gate.kept_columns(events, arms),
+        )
+        if len(with_unit := events.present("unit")):
+            store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))
+        self._ledger.add(store, rows, at)
+        run.end(at, Status.APPLIED, segments)
+        return at, rows
 
-def _drop_own_decisions(parts: Parts, run: Run, at: Indices, arms: Indices) -> Indices:
-    """An impression of one of the agent's own decisions is no second pull."""
-    rows = parts.own.find([each or "" for each in run.events.decision_id[at].tolist()])
-    is_own = rows >= 0
-    _end_repeats(parts, run, at[is_own], arms, parts.own.get("arm", rows[is_own]))
-    return at[~is_own]
+    def _ids(self, at: Indices, digests: Digests, among: Indices, is_named: Flags) -> Digests:
+        """An impression with a unit needs no id. It gets one from its row, which no event names."""
+        if is_named.all():
+            return digests if len(at) == len(among) else digests[among.searchsorted(at)]
+        ids, rows = np.empty((len(at), 2), np.uint64), self._store.end + (~is_named).nonzero()[0]
+        ids[is_named] = digests[among.searchsorted(at[is_named])]
+        ids[~is_named] = digests_of(map(str, rows.tolist()), _NAMELESS_SEED)
+        return ids
 
-
-def _end_repeats(parts: Parts, run: Run, at: Indices, arms: Indices, decided: Indices) -> None:
-    run.end(at, Fate.REPEAT)
-    differs = arms[at] != decided
-    ids, theirs = (
-        run.events.decision_id,
-        dict(zip(at[differs].tolist(), decided[differs], strict=True)),
-    )
-    run.refuse(
-        at[differs],
-        Reason.ARM_MISMATCH,
-        lambda each: why_mismatch(parts, ids[each], arms[each], theirs[each]),
-    )
-
-
-def _add_rows(
-    parts: Parts, run: Run, at: Indices, arms: Indices, digests: Digests, among: Indices
-) -> tuple[Indices, Indices]:
-    """Returns those that had room, and their rows. `digests` are those of the events `among`."""
-    store, room = parts.impressions, parts.room(parts.impressions)
-    run.refuse(at[room:], Reason.LIMIT, lambda _: parts.why_no_room())
-    at, segments = parts.admit_segments(run, at[:room])
-    events = run.events if len(at) == len(run.events) else run.events.take(at)
-    arrivals, stamps = run.arrivals[at], run.stamps[at]
-    states = STAMPED * (events.timestamp != UNSTAMPED)
-    if parts.implicit:
-        states |= OVERDUE * (stamps < arrivals - parts.settings.window)
-    kept = {}
-    if parts.model.columns:
-        pulls = Pulls.of_impressions(events, arms[at], parts.catalogue.active, parts.settings)
-        kept = parts.model.keep(parts.model.encode(events), pulls)
-    rows = store.record(
-        digests if len(at) == len(among) else digests[among.searchsorted(at)],
-        arrivals,
-        stamps,
-        arm=arms[at],
-        segment=segments,
-        state=states,
-        position=events.position,
-        **kept,
-    )
-    if len(with_unit := events.present("unit")):
-        store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))
-    parts.outcomes.pull(store, rows, at)
-    run.end(at, Fate.APPLIED, segments)
-    return at, rows
-
-
-def _empty_placeholders(parts: Parts, at: Indices, rows: Indices) -> Forerunners | None:
-    """Retracts the rewards of the placeholders that these impressions replace. −1 is none."""
-    store, which = parts.impressions, (rows >= 0).nonzero()[0]
-    which = which[store.get("state", rows[which]) & ANSWERED > 0]
-    if not len(rows := rows[which]):
-        return None
-    stamps = store.stamps(rows) + np.nan_to_num(store.get("wait", rows), neginf=0).astype(np.int64)
-    arms, amounts = store.get("arm", rows).astype(np.intp), store.get("reward", rows)
-    forerunners = Forerunners(at[which], arms, amounts, stamps, store.arrivals(rows))
-    parts.outcomes.retract(store, rows, None)
-    return forerunners
+    def _empty_placeholders(self, at: Indices, rows: Indices) -> Unmatched | None:
+        """Retracts the rewards of the placeholders that these impressions replace."""
+        store = self._store
+        if not len(rows := rows[which := store.is_in(rows, State.PLACEHOLDER)]):
+            return None
+        waits = np.nan_to_num(store.get("wait", rows), neginf=0).astype(np.int64)
+        arms, amounts = store.get("arm", rows).astype(np.intp), store.get("reward", rows)
+        stamps, arrivals = store.stamps(rows) + waits, store.arrivals(rows)
+        self._ledger.move(store, rows, Move.RETRACT, None)
+        return Unmatched(at[which], arms, amounts, stamps, arrivals)

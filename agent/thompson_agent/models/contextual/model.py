@@ -21,12 +21,13 @@ from thompson_agent.core import limits
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
+from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.models.bernoulli import BernoulliModel
 from thompson_agent.models.contextual.comparison import KEPT, Comparison
 from thompson_agent.models.contextual.policy import ContextualPolicy, contexts_of
 from thompson_agent.models.contextual.stored_learner import StoredLearner
-from thompson_agent.models.protocol import JointPosterior, Observations, Pulls
+from thompson_agent.models.protocol import JointPosterior, Pulls
 from thompson_agent.models.views import ContextView
 from thompson_agent.snapshots.cells import Journal
 
@@ -118,12 +119,12 @@ class ContextualModel(BernoulliModel):
             **dict(zip(names, packed, strict=True)),
         }
 
-    def presume(self, observations: Observations) -> None:
-        self._learn(observations)
+    def impute(self, observations: Observations, weights: Floats) -> None:
+        self._learn(observations, weights)
 
-    def update(self, observations: Observations) -> None:
-        super().update(observations)
-        self._learn(observations)
+    def update(self, observations: Observations, weights: Floats) -> None:
+        super().update(observations, weights)
+        self._learn(observations, weights)
 
     def rescale(self, factor: float | None) -> None:
         """The regression has no unweighted sums, so removing the half-life does not undo decay."""
@@ -151,9 +152,9 @@ class ContextualModel(BernoulliModel):
         fits = why_too_large(self._slots, weights.features.features) is None
         return ContextView(weights, visitors, slots, self._comparison.view(self._tickets), fits)
 
-    def _learn(self, observations: Observations) -> None:
+    def _learn(self, observations: Observations, weights: Floats) -> None:
         """Passes outcomes to the regression and to the gain's sums."""
-        kept, weights = observations.kept, observations.trials * observations.weights
+        kept, weights = observations.kept, observations.trials * weights
         # A reward that precedes its impression has no ticket. It is observed again with one.
         if not kept or not len(known := kept["ticket"].nonzero()[0]):
             return

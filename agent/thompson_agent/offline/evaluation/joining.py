@@ -12,20 +12,28 @@ from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.batch import UNSTAMPED, EventBatch
 from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import numbered
+from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
+from thompson_agent.engine.admission import Admission
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.join.joiner import Joiner
-from thompson_agent.engine.join.store import NO_PULL
 from thompson_agent.engine.outputs import Outputs
-from thompson_agent.engine.repeats import SeenIds
 from thompson_agent.engine.run import Step
-from thompson_agent.models.protocol import Observations, ObservationSink, Pulls
+from thompson_agent.engine.segments import Segments
+from thompson_agent.engine.statistics.counts import Counts
+from thompson_agent.engine.statistics.delays import Delays
+from thompson_agent.engine.store.repeats import SeenIds
+from thompson_agent.engine.store.states import PULL
+from thompson_agent.engine.store.store import Store
+from thompson_agent.models.protocol import ObservationSink, Pulls
 
 _UNBOUNDED = 2**40
 _WHOLE_LOG = {
     "max_pending": _UNBOUNDED,
     "max_held": _UNBOUNDED,
+    "max_ids": _UNBOUNDED,
+    "repeat_window": _UNBOUNDED,
     "wait_for_window": False,
     "half_life": None,
     "model": ExperimentSettings().model,  # The recorder has the default traits.
@@ -78,7 +86,7 @@ class _Recorder(ObservationSink):
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
         return rewards > 0
 
-    def update(self, observations: Observations) -> None:
+    def update(self, observations: Observations, weights: Floats) -> None:
         numbers = observations.kept.get("offset", np.zeros(len(observations.arms), np.intp))
         np.add.at(self.trials, numbers, observations.trials)
         is_new = observations.trials > 0
@@ -97,29 +105,18 @@ def join_log(
     """Joins them with every window closed, and adds what is left out. `arrival` is their time."""
     recorder, outputs = _Recorder(len(decisions)), Outputs()
     events, arms = _prepared(decisions, rewards)
-    catalogue, seen = Catalogue({}), SeenIds("ids", {}, {})
-    catalogue.change(arms, (), None, 0)
-    seen.configure(_UNBOUNDED, _UNBOUNDED)
-    joiner = Joiner(
-        "",
-        settings.model_copy(update=_WHOLE_LOG),
-        {},
-        {},
-        catalogue=catalogue,
-        seen=seen,
-        model=recorder,
-        rng=np.random.default_rng(0),
-        token=str,
-    )
+    settings = settings.model_copy(update=_WHOLE_LOG)
+    joiner, gate, store = _joiner(settings, arms, recorder)
     # All of it arrives at once, the decisions first, so nothing is forgotten and nothing waits.
     now = int(events.arrival.max(initial=0))
     step = Step(now, now, outputs, "")
     for start in range(0, len(events), _AT_ONCE):
         some = events.take(np.arange(start, min(start + _AT_ONCE, len(events))))
-        joiner.apply(some, np.full(len(some), now), step).run.finish(outputs)
-    store, is_pull = joiner.parts.impressions, np.zeros(len(decisions) + 1, bool)
-    rows = range(store.first, store.end)
-    is_pull[store.get("offset", rows)[store.get("state", rows) & NO_PULL == 0]] = True
+        run = gate.start(some, np.full(len(some), now), step, store.held.waiting_for(some))
+        joiner.join(run, step)
+        run.finish(outputs)
+    shown, is_pull = store.impressions, np.zeros(len(decisions) + 1, bool)
+    is_pull[shown.get("offset", shown.having(np.arange(shown.first, shown.end), PULL))] = True
     joiner.advance(now + settings.window + 1, step)
 
     left_out.update(_REFUSALS[letter.reason] for letter in outputs.dead_letters)
@@ -127,6 +124,34 @@ def join_log(
     for key, why in _UNCOUNTED.items():
         left_out[why] += outputs.tally[key]
     return DecisionOutcomes(is_pull[1:], recorder.trials[1:] > 0, recorder.rewards[1:])
+
+
+def _joiner(
+    settings: ExperimentSettings, arms: list[str], recorder: _Recorder
+) -> tuple[Joiner, Admission, Store]:
+    """The parts of an experiment that come before its model."""
+    catalogue, seen = Catalogue({}), SeenIds("ids", {}, {})
+    catalogue.change(arms, (), None, 0)
+    store = Store({}, {}, recorder.columns, token=str)
+    counts = Counts(settings, {}, {}, store.decisions, recorder)
+    delays = Delays({}, (), store.decisions)
+    gate = Admission(catalogue, Segments({}), seen, counts, recorder)
+    for part in (seen, store, delays, gate):
+        part.configure(settings)
+    counts.grow(1, len(catalogue))
+    counts.configure(settings, 0)
+    joiner = Joiner(
+        "",
+        settings,
+        {},
+        store=store,
+        catalogue=catalogue,
+        gate=gate,
+        observer=counts,
+        delays=delays,
+        rng=np.random.default_rng(0),
+    )
+    return joiner, gate, store
 
 
 def _prepared(decisions: EventBatch, rewards: EventBatch) -> tuple[EventBatch, list[str]]:

@@ -1,0 +1,54 @@
+"""What the joiner reports: pulls and their outcomes, as signed columns."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from thompson_agent.core.batch import Times
+from thompson_agent.core.columns import Array
+
+_Floats = NDArray[np.float64]
+
+LARGEST_REWARD = 1e60
+"""A reward counts as at most this far from 0, so that sums of squares stay finite."""
+
+
+class Observations(NamedTuple):
+    """An outcome that changes is first retracted: it comes again, negated."""
+
+    segments: Array
+    """Here 0 is for outcomes that name no segment."""
+    arms: Array
+    times: Times
+    """When the pull was made. It is `UNSTAMPED` where totals take back earlier silence."""
+    positions: Array
+    """The place in a slate, from 1, or 0."""
+    trials: _Floats
+    """1 for one decision or reward, and any number for totals. Negative in a retraction."""
+    successes: _Floats
+    """How many of the trials the model judged successes. It has their sign."""
+    rewards: _Floats
+    """What each of the trials earned, in the reward's own units. Silence is 0, and totals NaN."""
+    kept: Mapping[str, Array] = {}
+    """The model's `columns`. It is empty for outcomes that name no decision."""
+
+    def only(self, wanted: NDArray[np.bool_]) -> "Observations":
+        if np.count_nonzero(wanted) == len(wanted):
+            return self
+        kept = {name: values[wanted] for name, values in self.kept.items()}
+        columns = {name: getattr(self, name)[wanted] for name in self._fields[:-1]}
+        return Observations(**columns, kept=kept)
+
+    def negated(self) -> "Observations":
+        return self._replace(trials=-self.trials, successes=-self.successes)
+
+    def earnings(self) -> tuple[_Floats, _Floats]:
+        """How many of each row's trials earned its reward, and that reward.
+
+        A success among totals is a reward of 1.
+        """
+        is_total = np.isnan(self.rewards)
+        rewards = np.where(is_total, 1.0, self.rewards.clip(-LARGEST_REWARD, LARGEST_REWARD))
+        return np.where(is_total, self.successes, self.trials), rewards

@@ -1,0 +1,122 @@
+"""Joining rewards to decisions by `unit`.
+
+A reward goes to its unit's latest decision from before it, within the window. It is credited at
+once. If a decision that it should have gone to arrives later, the reward moves there. So every
+reward of a unit is logged, also one that names its decision, and `recount` works from that log.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core import limits
+from thompson_agent.core.batch import Times
+from thompson_agent.core.columns import subset
+from thompson_agent.core.grouping import distinct, earlier_copies
+from thompson_agent.core.refusals import Reason
+from thompson_agent.engine.catalogue import NO_ARM
+from thompson_agent.engine.join.combining import RULES
+from thompson_agent.engine.join.ledger import Ledger, Rewards
+from thompson_agent.engine.join.recount import NO_CHANGE, NO_ROWS, NewRows, Recount, Recounted
+from thompson_agent.engine.run import Run, Status
+from thompson_agent.engine.store.decisions import DecisionStore
+from thompson_agent.engine.store.id_index import Digests, digests_of, first_copies
+from thompson_agent.engine.store.states import State
+from thompson_agent.engine.store.store import Store
+from thompson_agent.engine.store.unit_log import ANY_ARM
+
+
+class _UnitRewards(NamedTuple):
+    units: Digests
+    named: Indices
+    """A reference to the decision that each names, or 0."""
+    arms: Indices
+    amounts: Floats
+    times: Times
+    arrivals: Times
+    causes: Indices
+    at: Indices
+    """Its index in the run, or −1 if it came in an earlier run."""
+
+
+class UnitJoin:
+    """Collects what one run brings for units, and applies it all in `finish`."""
+
+    def __init__(self, settings: ExperimentSettings, store: Store, ledger: Ledger) -> None:
+        self._settings, self._store, self._ledger = settings, store, ledger
+        self._rewards: list[_UnitRewards] = []
+        self._decisions: tuple[DecisionStore, Indices, Indices] | None = None
+        self._has_revisits = settings.trial == "unit"
+
+    def add_decisions(self, decisions: DecisionStore, rows: Indices, causes: Indices) -> None:
+        """Takes the run's new decisions, with or without a unit."""
+        if len(decisions.units):
+            self._decisions = decisions, rows, causes
+
+    def add_named(self, decisions: DecisionStore, rewards: Rewards, at: Indices) -> Flags:
+        """Takes those of these rewards whose decision has a unit. Returns which they are."""
+        units, has_unit = decisions.units_of(rewards.rows)
+        if len(units):
+            rows, amounts, times, arrivals, _, causes = subset(rewards, has_unit)
+            named, arms = self._store.references(decisions, rows), np.full(len(rows), ANY_ARM)
+            columns = amounts, times, arrivals, causes, at[has_unit]
+            self._rewards.append(_UnitRewards(units, named, arms, *columns))
+            self._has_revisits |= bool(decisions.is_in(rows, State.REVISIT).any())
+        return has_unit
+
+    def add_rewards(self, run: Run, at: Indices) -> None:
+        """Takes rewards that name a unit and no decision."""
+        units = digests_of(run.events.unit[at].tolist())
+        arms = np.where(run.arms[at] == NO_ARM, ANY_ARM, run.arms[at])
+        columns = run.events.reward[at], run.times[at], run.arrivals[at], at, at
+        self._rewards.append(_UnitRewards(units, np.zeros_like(at), arms, *columns))
+        run.end(at, Status.ACCEPTED)
+
+    def finish(self, run: Run | None) -> Recounted:
+        """`run` is None where only the agent's own decisions are new."""
+        if run is None or not self._rewards:
+            return self._recount(NO_ROWS) if self._decisions and self._may_move() else NO_CHANGE
+        new = _UnitRewards._make(map(np.concatenate, zip(*self._rewards, strict=True)))
+        new = self._within_limit(run, subset(new, new.causes.argsort(kind="stable")))
+        rule = RULES[self._settings.combine]
+        columns = {"time": new.times, "arm": new.arms, "reward": new.amounts, "combine": rule}
+        logged = self._store.unit_log.record(new.units, new.arrivals, new.named, **columns)
+        if self._may_move():
+            result = self._recount(NewRows(new.units, logged, new.causes))
+            is_repeat = np.isin(logged, result.repeats)
+        else:
+            result, is_repeat = NO_CHANGE, np.zeros(len(logged), bool)
+            for decisions, at, rows in self._store.resolve(new.named):
+                how = new.amounts[at], new.times[at], new.arrivals[at], np.full(len(at), rule)
+                is_repeat[at] = ~self._ledger.credit(decisions, Rewards(rows, *how, new.causes[at]))
+        run.end(new.at[is_repeat & (new.at >= 0)], Status.ADDS_NOTHING)
+        return result
+
+    def _may_move(self) -> bool:
+        """If not, every reward counts for the decision that it names, and stays there."""
+        return self._has_revisits or self._store.unit_log.can_move
+
+    def _recount(self, rewards: NewRows) -> Recounted:
+        decisions = NO_ROWS
+        if self._decisions:
+            store, rows, causes = self._decisions
+            units, has_unit = store.units_of(rows)
+            references = self._store.references(store, rows[has_unit])
+            decisions = NewRows(units, references, causes[has_unit])
+        if not len(decisions.units) + len(rewards.units):
+            return NO_CHANGE
+        return Recount(self._settings, self._store, self._ledger, decisions, rewards).apply()
+
+    def _within_limit(self, run: Run, new: _UnitRewards) -> _UnitRewards:
+        """Refuses each reward that names only a unit, once that unit has too many."""
+        if np.count_nonzero(new.named) == len(new.named):
+            return new
+        firsts, units = distinct(first_copies(new.units))
+        found, _ = self._store.unit_log.units.find_all(new.units[firsts])
+        earlier = np.bincount(found, minlength=len(firsts))[units] + earlier_copies(units)
+        fits = (earlier < limits.UNIT_EVENTS) | (new.named > 0)
+        message = f"the unit has {limits.UNIT_EVENTS} recent rewards, which is the limit"
+        run.refuse(new.at[~fits], Reason.LIMIT, lambda _: message)
+        return subset(new, fits)

@@ -1,0 +1,194 @@
+"""Which decisions still lack an outcome, by segment and arm, and claims on them.
+
+Totals, and rewards that name only an arm, report on decisions without saying which. They claim that
+many of the arm's decisions that have no reward, so that those do not count a second time as
+silence. They claim open decisions first. Then they take back the silence of closed ones.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.core.arm_table import ArmTable
+from thompson_agent.core.columns import Array
+from thompson_agent.core.grouping import earlier_copies
+from thompson_agent.engine.statistics.claim_order import (
+    ARMS,
+    CLAIM,
+    LATE,
+    SILENT,
+    WAITING,
+    Steps,
+    Walk,
+)
+from thompson_agent.snapshots.cells import Journal
+
+
+class Silence(NamedTuple):
+    """Counted silence that is taken back, as columns."""
+
+    segments: Indices
+    arms: Indices
+    trials: Floats
+    successes: Floats
+    weights: Floats
+    """Of one of the trials."""
+
+
+class Resolution(NamedTuple):
+    taken: Silence | None
+    """What claims take back."""
+    late: list[bool]
+    """For each decision that was given to `end_silence`, whether its silence is to be retracted."""
+
+
+class Claims:
+    def __init__(self, cells: Mapping[str, bytes], any_granted: bool) -> None:
+        self._waiting = ArmTable(["waiting"])
+        """Open decisions with no reward of their own. It is counted anew from the stores."""
+        self._table = ArmTable(
+            ["claimed", "silent", "silent_successes", "silent_weight"], cells.get("claims", b"")
+        )
+        self._steps: list[Steps] = []
+        self.any_granted = any_granted or bool(self.claimed.any())
+        """Whether a claim has ever found a decision."""
+
+    @property
+    def claimed(self) -> Floats:
+        """[segment, arm]: the open decisions that have been claimed."""
+        return self._table["claimed"]
+
+    @property
+    def order_matters(self) -> bool:
+        """Whether the result can depend on the order of the run's steps."""
+        return self.any_granted or any(each.sort == CLAIM for each in self._steps)
+
+    def pending(self, segment: int) -> int:
+        """Open decisions that are neither rewarded nor claimed. Segment 0 is the whole."""
+        unclaimed = self._waiting.of("waiting", segment) - self._table.of("claimed", segment)
+        return int(unclaimed.sum())
+
+    def wait(self, segments: Array, arms: Array, change: float, causes: Indices | None) -> None:
+        """Open decisions begin or cease to wait. `causes` is None outside a run of events."""
+        self._waiting.add(segments, arms, waiting=change)
+        if causes is not None:
+            self._steps.append(Steps(WAITING, causes, segments, arms, change))
+
+    def close(self, segments: Array, arms: Array) -> Flags:
+        """Waiting decisions close. Returns which of them a claim has covered."""
+        self._waiting.add(segments, arms, waiting=-1.0)
+        covered = _within(self.claimed, segments, arms)
+        if np.count_nonzero(covered):
+            self._table.add(segments[covered], arms[covered], claimed=-1.0)
+        return covered
+
+    def end_silence(self, segments: Array, arms: Array, causes: Indices) -> None:
+        """Closed decisions get a reward. `resolve` says whether their silence is still counted."""
+        self._steps.append(Steps(LATE, causes, segments, arms, 1.0))
+
+    def add_silence(self, silence: Silence, causes: Indices | None) -> None:
+        """Negative trials take it away."""
+        segments, arms, trials, successes, weights = silence
+        self._table.add(
+            segments,
+            arms,
+            silent=trials,
+            silent_successes=successes,
+            silent_weight=trials * weights,
+        )
+        if causes is not None:
+            self._steps.append(Steps(SILENT, causes, segments, arms, trials))
+
+    def claim(self, segments: Array, arms: Array, trials: Floats, causes: Indices) -> None:
+        """It takes effect in `resolve`."""
+        self._steps.append(Steps(CLAIM, causes, segments, arms, trials))
+
+    def resolve(self, may_take_silence: bool) -> Resolution:
+        """Plays the run's steps in their order."""
+        steps, self._steps = self._steps, []
+        sorts = {each.sort for each in steps}
+        if not self._may_interact(sorts):
+            return Resolution(None, [])
+        if sorts == {CLAIM} and self._table.shape[0] == 1 and not may_take_silence:
+            # Nothing comes between these claims, so they add up.
+            self._claim_open(steps)
+            return Resolution(None, [])
+        walk = Walk(self._waiting["waiting"], self.claimed, self._table["silent"], steps)
+        walk.play(may_take_silence)
+        return Resolution(self._take_up(walk), walk.late())
+
+    def forget_waiting(self) -> None:
+        """The caller then counts every waiting decision anew."""
+        self._waiting.replace("waiting", 0)
+
+    def fit_claims(self) -> None:
+        """After a new count, moves any claim that is on more decisions than wait in its segment."""
+        excess = self.claimed - self._waiting["waiting"]
+        segments, arms = (excess > 0).nonzero()
+        if len(arms):
+            self._table.add(segments, arms, claimed=-excess[segments, arms])
+            self.claim(segments, arms, excess[segments, arms], np.arange(len(arms)))
+            self.resolve(may_take_silence=False)
+
+    def grow(self, segments: int, arms: int) -> None:
+        self._waiting.grow(segments, arms)
+        self._table.grow(segments, arms)
+
+    def rescale(self, factor: float | None) -> None:
+        table = self._table
+        weights = table["silent"] if factor is None else table["silent_weight"] * factor
+        table.replace("silent_weight", weights)
+
+    def clear_arms(self, arms: list[int]) -> None:
+        self._table.clear_arms(arms)
+
+    def save(self, journal: Journal) -> None:
+        journal.append("claims", self._table.pack(journal.whole))
+
+    def _may_interact(self, sorts: set[int]) -> bool:
+        if sorts == {CLAIM}:
+            tables = self._waiting["waiting"], self._table["silent"]
+            return any(np.count_nonzero(each) for each in tables)
+        if sorts & {CLAIM, LATE}:
+            return True
+        return bool(sorts and np.count_nonzero(self.claimed))
+
+    def _claim_open(self, steps: list[Steps]) -> None:
+        unclaimed = self._waiting["waiting"][0] - self.claimed[0]
+        wanted = np.zeros(len(unclaimed))
+        for each in steps:
+            np.add.at(wanted, each.arms, each.amounts)
+        granted = np.minimum(wanted, unclaimed)
+        arms = granted.nonzero()[0]
+        self.any_granted |= len(arms) > 0
+        self._table.add(np.zeros(len(arms), np.intp), arms, claimed=granted[arms])
+
+    def _take_up(self, walk: Walk) -> Silence | None:
+        table = self._table
+        self.any_granted |= bool(walk.more_claimed or walk.taken)
+        if walk.more_claimed:
+            segments, arms, amounts = _columns(walk.more_claimed)
+            table.add(segments, arms, claimed=amounts)
+        if not walk.taken:
+            return None
+        segments, arms, trials = _columns(walk.taken)
+        # Which decisions they were is not known, so each is taken to be like the average.
+        silent = np.maximum(table["silent"][segments, arms], trials)
+        successes = np.round(table["silent_successes"][segments, arms] * trials / silent)
+        weights = np.maximum(table["silent_weight"][segments, arms], 0) / silent
+        return Silence(segments, arms, -trials, -successes, weights)
+
+
+def _within(quotas: Floats, segments: Array, arms: Array) -> Flags:
+    """Picks the first rows of each segment and arm, as many as its quota."""
+    if not np.count_nonzero(quotas):
+        return np.zeros(len(arms), bool)
+    within: Flags = earlier_copies(segments.astype(np.intp) * ARMS + arms) < quotas[segments, arms]
+    return within
+
+
+def _columns(amounts: Mapping[int, float]) -> tuple[Indices, Indices, Floats]:
+    segments, arms = np.divmod(np.fromiter(amounts, np.intp), ARMS)
+    return segments, arms, np.fromiter(amounts.values(), np.float64)

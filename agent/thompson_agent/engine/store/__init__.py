@@ -1,0 +1,1 @@
+"""What an experiment remembers of single events: decisions, waiting events, and ids."""
