@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.support.brokers import ApacheKafka, Unavailable, class_path
-from tests.support.released import NoHistory, released_environment
+from tests.support.released import FIRST_RELEASE, NoHistory, released_environment
 from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
 from thompson_agent.demo.processes import LOOPBACK, reserved_ports
@@ -68,10 +68,16 @@ def work(tmp_path):
 
 
 @pytest.fixture
-def released(tmp_path):
-    """The variables under which the product's command runs the first release."""
+def release():
+    """The commit that `released` runs. A test names others by a parameter of this name."""
+    return FIRST_RELEASE
+
+
+@pytest.fixture
+def released(tmp_path, release):
+    """The variables under which the product's command runs that release."""
     try:
-        return released_environment(tmp_path)
+        return released_environment(tmp_path, release)
     except NoHistory as reason:
         pytest.skip(str(reason))
 

@@ -22,7 +22,7 @@ import click
 from benchmarks.stream.rig import Rig, Speed, Stalled
 from benchmarks.stream.trials import ROOT, Tail, Trials
 from tests.support.brokers import FULL_JVM, ApacheKafka, Unavailable
-from tests.support.released import RELEASE, NoHistory
+from tests.support.released import FIRST_RELEASE, NoHistory
 from thompson_agent.core.errors import AgentError
 
 CLIENTS = ("kafka-python", "librdkafka")
@@ -57,7 +57,7 @@ def against_release(work: str, trial: Callable[[bool], Speed], target: float) ->
         theirs, ours = medians(partial(trial, True), partial(trial, False))
     except NoHistory as reason:
         return Result(work, f"Skipped: {reason}", "", "", "", True)
-    return compare(work, ours, RELEASE, theirs, target)
+    return compare(work, ours, FIRST_RELEASE, theirs, target)
 
 
 def impressions(trials: Trials, client: str) -> Result:

@@ -1,4 +1,4 @@
-"""The released client goes on working on today's allocations."""
+"""Each released client goes on working on today's allocations."""
 
 import json
 import os
@@ -9,13 +9,12 @@ import pytest
 
 from tests.support.agents import Deployment
 from tests.support.clients import until
+from tests.support.released import RELEASES
 
 SERVICE = """
 import json, sys
-import thompson_agent.client
 from thompson_agent.client import Client
 
-assert not hasattr(Client, "slate"), thompson_agent.client.__file__
 with Client(sys.argv[1], topic_prefix=sys.argv[2]) as client:
     assert client.wait_for("home", 90)
     client.reward(client.choose("home", unit=42, exclude=["a", "b"]))
@@ -24,6 +23,7 @@ with Client(sys.argv[1], topic_prefix=sys.argv[2]) as client:
 """
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("model", ["bernoulli", "contextual"])
 def test_the_released_client_follows_todays_agent(
     broker, prefix, topics, tmp_path, model, released

@@ -31,6 +31,8 @@ CHECKOUT = Path(__file__).parents[2]
 HOMES = 3
 SABOTEUR = (sys.executable, "-m", "tests.faults.saboteur")
 PATIENCE = 150
+LIGHT_LOAD = 0.3
+"""A `pause` for tests whose faults wait for a commit to strike, and so need no busy agents."""
 
 
 @contextmanager
@@ -65,6 +67,7 @@ def delete_topic(deployment, name):
 class Rig(ExitStack):
     """Use it in a `with`. `window` is the seconds of the implicit experiments.
 
+    `pause` is the seconds between two ticks of the traffic.
     With `released`, the config and the traffic keep to what the first release knows.
     """
 
@@ -76,6 +79,7 @@ class Rig(ExitStack):
         *,
         seed=1,
         window=2,
+        pause=0.1,
         program=SABOTEUR,
         released=False,
         **kafka,
@@ -103,6 +107,7 @@ class Rig(ExitStack):
         self.create_rewards(4)
         self.await_all(self.admin.create_topics([NewTopic(f"{prefix}.requests", 2)]))
         self.load = self.enter_context(closing(Load(bootstrap, prefix, seed, window, released)))
+        self.load.pause = pause
 
     def create_rewards(self, partitions):
         settings = {"message.timestamp.type": "LogAppendTime"}
