@@ -4,6 +4,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
+# The tests start hundreds of processes, and each would compile the project anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 # Runs every one of these benchmarks, and then fails if any missed a target.
 each = missed=0; for name in $1; do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
@@ -22,8 +25,9 @@ quick: .venv/dev ## The core's tests in about a minute, with no broker, Java or 
 	$(BIN)/python -m pytest -q -rfE -p tests.support.quick --numprocesses 2 --dist worksteal \
 		$(addprefix tests/,$(QUICK)) tests/test_docs.py $(ARGS)
 
+# A file stays with one worker, so that the servers which its tests share start only once.
 test: lint ## Lint, types and tests
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-pythons: .venv/dev ## The client's tests on each other Python from 3.11 that is installed
 	.ci/other-pythons
@@ -46,7 +50,7 @@ paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds th
 	$(BIN)/python -m benchmarks.paper $(if $(UPWORTHY),--upworthy $(UPWORTHY))
 
 # As in the product's commands. Idle BLAS threads spin, which would count as work.
-study-% bench: export OPENBLAS_NUM_THREADS = 1
+quick test study-% bench: export OPENBLAS_NUM_THREADS = 1
 
 STUDIES := weights verdict revenue delays segments drift catalogue pacing coverage
 

@@ -6,6 +6,7 @@ THOMPSON_TEST_BOOTSTRAP=host:port reuses an Apache Kafka that is running on this
 
 import os
 import uuid
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import pytest
@@ -15,6 +16,9 @@ from tests.support.released import FIRST_RELEASE, NoHistory, released_environmen
 from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
 from thompson_agent.demo.processes import LOOPBACK, reserved_ports
+
+SLOWEST = ("kafka/test_managed", "faults", "kafka", "simulation", "deploy", "client", "studies")
+"""The starts of paths under tests/."""
 
 
 class Broker(NamedTuple):
@@ -34,6 +38,20 @@ def _why_not_apache():
             raise
         return str(reason)
     return None
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes(config):
+    """Starts one Apache Kafka for all the workers, which inherit its address."""
+    if not os.environ.get("THOMPSON_TEST_BOOTSTRAP") and not _why_not_apache():
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        os.environ["THOMPSON_TEST_BOOTSTRAP"] = stack.enter_context(ApacheKafka()).bootstrap
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest tests start first, so that the workers finish together."""
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{each}") for each in SLOWEST])
 
 
 @pytest.fixture(scope="session")

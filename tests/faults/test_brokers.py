@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults import faults
-from tests.faults.rig import Rig, behind_a_proxy
+from tests.faults.rig import LIGHT_LOAD, Rig, behind_a_proxy
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -13,7 +13,9 @@ def test_cut_commits_a_lost_leader_and_a_restart_of_the_cluster(
 ):
     with (
         behind_a_proxy(3) as (cluster, proxy),
-        Rig(tmp_path, cluster.bootstrap, prefix, window=6, session_timeout="4s") as rig,
+        Rig(
+            tmp_path, cluster.bootstrap, prefix, window=6, pause=LIGHT_LOAD, session_timeout="4s"
+        ) as rig,
     ):
         rig.cluster, rig.proxy = cluster, proxy
         with rig.load:

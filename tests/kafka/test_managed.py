@@ -5,7 +5,7 @@ import time
 import pytest
 
 from tests.faults import faults
-from tests.faults.rig import Rig
+from tests.faults.rig import LIGHT_LOAD, Rig
 from tests.support.agents import Deployment
 from tests.support.brokers_managed import LOGIN_SECONDS, SCOPE, ManagedKafka, TokenServer
 from tests.support.clients import Clients, run_check, until
@@ -171,7 +171,9 @@ def test_a_token_that_the_broker_refuses_is_named_and_not_used_again(
 
 @pytest.mark.timeout(900)
 def test_no_count_suffers_from_a_quota_a_new_password_or_a_new_topic(server, prefix, tmp_path):
-    with Rig(tmp_path, server.bootstrap, prefix, window=6, session_timeout="4s") as rig:
+    with Rig(
+        tmp_path, server.bootstrap, prefix, window=6, pause=LIGHT_LOAD, session_timeout="4s"
+    ) as rig:
         rig.cluster = server
         with rig.load:
             faults.scale_to(rig, 2)

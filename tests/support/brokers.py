@@ -22,7 +22,10 @@ START_SECONDS = 150
 VERSION = os.environ.get("THOMPSON_TEST_KAFKA_VERSION", "")
 """Another release of Apache Kafka than the pom's."""
 
-QUICK_JVM = ("-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData")
+QUICK_JVM = (
+    *("-Xms256m", "-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"),
+    *("-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"),
+)
 """Starts fast and spares the CPU. A benchmark wants `jvm=FULL_JVM`."""
 FULL_JVM = ("-Xmx1g", "-XX:+UseSerialGC", "-XX:-UsePerfData")
 
