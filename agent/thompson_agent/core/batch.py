@@ -235,7 +235,7 @@ class EventBatch:
     def rows(self) -> list[dict[str, Any]]:
         """Each event as a dictionary of the fields that differ from their defaults."""
         rows: list[dict[str, Any]] = [{} for _ in range(self._size)]
-        for name in self._columns:
+        for name in sorted(self._columns):
             default = COLUMNS[name].default
             for row, value in zip(rows, self.column(name).tolist(), strict=True):
                 if value != default:

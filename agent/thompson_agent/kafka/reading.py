@@ -1,6 +1,6 @@
 """Reading stretches of partitions to their end."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 
 from thompson_agent.core.errors import BrokerFault
@@ -15,7 +15,7 @@ def read_between(
     starts: Mapping[Partition, int],
     ends: Mapping[Partition, int],
     heartbeat: Callable[[], None] = lambda: None,
-) -> Iterator[Record]:
+) -> Generator[Record, None, None]:
     """The committed records from `starts` up to `ends`. Waits for open transactions to end."""
     positions = {each: start for each, start in starts.items() if start < ends[each]}
     if not positions:

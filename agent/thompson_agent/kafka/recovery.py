@@ -45,6 +45,14 @@ class Recovery:
         self, wanted: Collection[int], any_layout: bool = False
     ) -> dict[int, RestoredState]:
         """Raises `StateError` unless every partition's state is exact, or was never written."""
+        try:
+            return self._restore(wanted, any_layout)
+        except Damaged:
+            # If an owner wrote new snapshots meanwhile, compaction may have removed the old ones
+            # before they were read. The second try reads up to the new end.
+            return self._restore(wanted, any_layout)
+
+    def _restore(self, wanted: Collection[int], any_layout: bool) -> dict[int, RestoredState]:
         topic, cluster = self._topic, self._cluster
         # The group's offsets are read first, so that the log cannot be behind them.
         in_group = [(each, home) for each in (topic, self._rekeyed) for home in wanted]
@@ -72,7 +80,7 @@ class Recovery:
             try:
                 restored[home] = self._recover(home, stretch, committed_offset)
             except Damaged as error:
-                raise StateError(
+                raise Damaged(
                     f"the state in partition {home} of {topic} is lost or damaged: {error}. "
                     "Restore it with `snapshot import --force`, or start afresh under another "
                     "topic_prefix"

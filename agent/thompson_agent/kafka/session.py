@@ -15,6 +15,7 @@ from thompson_agent.kafka.dead_letters import outlived_lanes
 from thompson_agent.kafka.fencing import fence, transactional_id
 from thompson_agent.kafka.input import InputReader
 from thompson_agent.kafka.memory import release_free_memory
+from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import StepLimit
@@ -187,10 +188,13 @@ class Session:
             partitions_of(topic, self._counts) for topic in (names.allocations, names.snapshots)
         )
         # Allocations in an open transaction may be ahead of the state that goes with them.
-        published = any(self._cluster.stable_offsets(allocations).values())
+        firsts = self._cluster.first_offsets(allocations)
+        stable = self._cluster.stable_offsets(allocations)
         stored = any(self._cluster.end_offsets(snapshots).values())
+        with closing(read_between(self._adapter, firsts, stable)) as committed_allocations:
+            is_lost = not stored and (any(firsts.values()) or any(committed_allocations))
         message = f"{names.snapshots} holds no state for partitions {homes}: counts start from zero"
-        if published and not stored:
+        if is_lost:
             message += f", though agents have written to {names.allocations} before"
             logs.warning("state_missing", message, partitions=homes)
         else:

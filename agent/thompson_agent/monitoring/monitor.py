@@ -105,6 +105,7 @@ class Monitor:
         self.lag({})
         self.blocked({})
         self.snapshots({})
+        self.waiting(None)
 
     def snapshots(self, latest: Mapping[int, tuple[float, int, bool]]) -> None:
         """By home partition: the last full snapshot's time and bytes, and if state has changed."""
