@@ -44,22 +44,23 @@ _QUIET_SECONDS = 2
 
 
 class Simulation(ExitStack):
-    """Use it in a `with`. The arguments are as in the TOML; topics are named without the prefix."""
+    """Use it in a `with`. The arguments are as in the TOML; topics are named without the prefix.
 
-    def __init__(self, experiments=None, sections=None, seed=1, **kafka):
+    `traffic` names some of the fault suite's experiments, to have only those.
+    """
+
+    def __init__(self, experiments=None, sections=None, seed=1, traffic=None, **kafka):
         super().__init__()
+        usual = traffic_sections(WINDOW)
+        usual["experiments"] = {k: usual["experiments"][k] for k in traffic or usual["experiments"]}
         self.scheduler, self.faults = Scheduler(seed), Faults()
-        self.random, self.run, self.now = (
-            self.scheduler.random,
-            self.scheduler.sleep,
-            self.scheduler.now,
-        )
+        self.random, self.now = self.scheduler.random, self.scheduler.now
         self.broker = Broker(self.scheduler)
         self.sections = {
             "kafka": _KAFKA | kafka,
             "log": {"level": "debug"},
             "schema_registry": {"url": "http://registry.invalid"},
-            **(traffic_sections(WINDOW) if experiments is None else {"experiments": experiments}),
+            **(usual if experiments is None else {"experiments": experiments}),
             **(sections or {}),
         }
         """The config file. Edit it, and then start or reload an agent."""
@@ -69,7 +70,7 @@ class Simulation(ExitStack):
         """For the test's own calls, which no fault strikes."""
         self.verifier = Verifier(self.sections, Archive(self.broker, PREFIX), self.scheduler)
         self._outputs = Archive(self.broker, PREFIX)
-        self.traffic = Traffic(seed, WINDOW, self.now())
+        self.traffic = Traffic(seed, WINDOW, self.now(), names=traffic)
         if experiments is None:
             self.create_topic("rewards", 4, {"message.timestamp.type": "LogAppendTime"})
             self.create_topic("requests", 2)
@@ -113,6 +114,12 @@ class Simulation(ExitStack):
             record = self.now() if timestamp is None else timestamp, None, value, ()
             self.broker.produce((f"{PREFIX}.{topic}", number), [record])
 
+    def keep_running(self, count):
+        """Starts agents until this many are neither dead, frozen nor cut off. Returns those."""
+        now = self.scheduler.monotonic()
+        awake = [each for each in self.running if max(each.frozen_until, each.offline_until) <= now]
+        return awake + [self.start(ready=False) for _ in range(count - len(awake))]
+
     def play(self, ticks=1, seconds=0.5):
         """Sends this many ticks of the traffic, and lets `seconds` pass after each."""
         for _ in range(ticks):
@@ -127,6 +134,9 @@ class Simulation(ExitStack):
     def inject(self, kind, at, **options):
         """Arms a `Fault` of one of `faults.KINDS` at one of `faults.CALLS`, and returns it."""
         return self.faults.arm(Fault(kind, at, **options))
+
+    def run(self, seconds):
+        self.scheduler.sleep(seconds)
 
     def until(self, condition, seconds=300):
         """Runs until the condition has a true value, and returns that."""
@@ -204,16 +214,13 @@ class Simulation(ExitStack):
         """Disarms the faults, lets the agents finish, and returns the verifier's `Verdict`."""
         self.faults.armed.clear()
         self._send_traffic(self.traffic.finish())
-        if not self._failures():
-            try:
-                verdict = self.verifier.verify()
-                if not verdict.findings:
-                    verdict.findings.extend(
-                        self.verifier.verify_posteriors(posteriors_of(self.views()))
-                    )
-            except TimeoutError as error:
-                verdict = Verdict([f"not finished: {error}"], 0, 0, 0)
-        return Verdict(self._failures(), 0, 0, 0) if self._failures() else verdict
+        try:
+            verdict = self.verifier.verify()
+        except TimeoutError as error:
+            verdict = Verdict([f"not finished: {error}"], 0, 0, 0)
+        findings = self._failures() + verdict.findings
+        findings = findings or self.verifier.verify_posteriors(posteriors_of(self.views()))
+        return verdict._replace(findings=findings)
 
     def verify(self):
         """Fails on any finding."""

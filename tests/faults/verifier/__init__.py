@@ -39,11 +39,12 @@ class Verifier:
 
     def judge(self, records, stored):
         """`records` are the topics', and `stored` is the state of each experiment."""
-        history, findings = History(self.config, records), self._forks()
-        findings += output_findings(history)
+        history, forks = History(self.config, records), self._forks()
+        findings = [*forks, *output_findings(history)]
         for name in stored.keys() ^ history.rules.settings.keys():
             findings.append(f"experiment is only in the state or only in the input: {name}")
-        for name in stored.keys() & history.rules.settings.keys():
+        # The cells of a state that has forked may not fit together.
+        for name in () if forks else sorted(stored.keys() & history.rules.settings.keys()):
             findings += StateChecks(history, name, stored[name], self._upgraded).findings()
         return Verdict(findings, len(history.events), len(history.decisions), len(history.letters))
 

@@ -12,6 +12,8 @@ from tests.faults.verifier.trials import trials_of
 
 _POWERS = {"count": 0, "roots": 1 / 3, "root_squares": 2 / 3, "total": 1, "squares": 2}
 """The value model keeps the sum of each of these powers of the rewards."""
+_PLAIN_SETTINGS = ("model", "decide", "feedback", "trial", "combine", "position_weights", "warm_up")
+"""These are stored as the config spells them."""
 _REQUEST_SEED, _EVENT_SEED = 1, 2
 
 
@@ -42,7 +44,7 @@ class StateChecks:
             yield from (f"{kind}: {self._name} {finding}" for finding in check())
 
     def _setup(self):
-        for key in ("model", "decide", "feedback", "trial", "combine", "position_weights"):
+        for key in _PLAIN_SETTINGS:
             if key in self._settings and (has := self._stored.settings[key]) != self._settings[key]:
                 yield f"has {key} = {has}"
 
@@ -60,7 +62,7 @@ class StateChecks:
     def _counts(self):
         has = _with_trials(self._stored.sums("counts"))
         yield from self._compare(has, lambda t, won: _counted(t, won) | {"pulls": t.pulls})
-        # Under `combine = "max"`, how many rewards add something hangs on their order.
+        # Where a pull may get several rewards, how many of them add something depends on order.
         if "combine" not in self._settings:
             wants = sum(t.reward is not None or t.trials > t.pulls for t in self._trials)
             if (has := self._stored.head["joiner"]["rewards"]) != wants:
@@ -99,7 +101,8 @@ class StateChecks:
 
         def amounts(trial, won):
             counts = _counted(trial, won) | {"pulls": trial.pulls}
-            if trial.pulls and trial.reward is None and not self._upgraded:
+            is_silence = trial.reward is None and (trial.pulls or trial.trials < 0)
+            if is_silence and not self._upgraded:
                 counts["silent"] = trial.trials
             if is_value and won:
                 reward = trial.reward
@@ -121,7 +124,6 @@ class StateChecks:
         return self._compare(has, amounts, lambda trial: place(*trial[:4]))
 
     def _decisions(self):
-        """Under implicit feedback the windows are short, so the older ones are forgotten."""
         arms, segments, has = self._stored.arms(), self._stored.segments(), Counter()
 
         def key(segment, arm, position, time, reward):
@@ -136,16 +138,19 @@ class StateChecks:
                     reward = row["reward"] if row["state"] & ANSWERED else None
                     has[key(*place, row[time], reward)] += 1
         wants = Counter(key(*trial[:4], trial.reward) for trial in self._trials if trial.pulls)
-        yield from (f"has {row} too often" for row in has - wants)
-        if self._settings.get("feedback") != "implicit":
-            yield from (f"lacks {row}" for row in wants - has)
+        return self._remembers(has, wants)
 
     def _unit_rewards(self):
         rewards = (each.fields for each in self._history.applied[self._name, "reward"])
         wants = Counter((each["timestamp"], each["reward"]) for each in rewards if "unit" in each)
         has = Counter((r["time"], r["reward"]) for r in self._stored.remembered("unit-rewards"))
+        return self._remembers(has, wants)
+
+    def _remembers(self, has, wants):
+        """Under implicit feedback the windows are short, so the older rows are forgotten."""
         yield from (f"has {row} too often" for row in has - wants)
-        yield from (f"lacks {row}" for row in wants - has)
+        if self._settings.get("feedback") != "implicit":
+            yield from (f"lacks {row}" for row in wants - has)
 
     def _ids(self):
         """Format 1 hashed event ids in another way."""
@@ -163,13 +168,14 @@ class StateChecks:
 
     def _delays(self):
         """Each pull's first reward tells one delay. Under implicit feedback a 0 tells none."""
+        rewards = self._history.applied[self._name, "reward"]
         least = 0 if self._settings.get("feedback") == "implicit" else -1
         wants = sum(t.pulls for t in self._trials if t.reward is not None and t.reward > least)
         has = self._stored.head["joiner"]["delays"][0]
         # A reward that moves to another view of its unit tells a delay for each.
-        if has < wants or (has > wants and "trial" not in self._settings):
+        by_unit = any("unit" in each.fields for each in rewards)
+        if has < wants or (has > wants and not by_unit):
             yield f"has {has} samples and not {wants}"
-        rewards = self._history.applied[self._name, "reward"]
         times = {each.fields.get("timestamp") for each in rewards}
         if all("timestamp" in each.fields for each in rewards):
             for time in set(self._stored.delivered()) - times:

@@ -4,6 +4,9 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+_COMBINE = {"first": lambda rewards: rewards[0], "max": max, "sum": sum}
+"""Each takes a pull's rewards in order of time."""
+
 
 class Trial(NamedTuple):
     segment: str | None
@@ -13,7 +16,8 @@ class Trial(NamedTuple):
     """None if its event gives none. The agent then takes the arrival, or a later watermark."""
     pulls: int
     trials: int
-    """0 for a pull whose outcome is unknown, and more than 1 for totals."""
+    """0 for a pull whose outcome is unknown, more than 1 for totals, and negative for silence
+    that an outcome by arm has replaced."""
     least: int
     most: int
     """Successes. The coin of a fractional reward may fall either way."""
@@ -24,10 +28,11 @@ class Trial(NamedTuple):
 def trials_of(history, name):
     settings = history.rules.settings[name]
     is_value, is_implicit = settings.get("model") == "value", settings.get("feedback") == "implicit"
+    combine = _COMBINE[settings.get("combine", "first")]
 
     def trial(fields, pulls, rewards):
-        """Several rewards are copies of one, unless the largest counts."""
-        reward = max(rewards, default=None)
+        ordered = sorted(rewards, key=lambda each: each.get("timestamp", 0))
+        reward = combine([each["reward"] for each in ordered]) if rewards else None
         chance = (reward or 0) > 0 if is_value else reward or 0
         outcome = int(bool(rewards) or is_implicit), math.floor(chance), math.ceil(chance)
         return Trial(*_place(fields), pulls, *outcome, reward)
@@ -37,31 +42,41 @@ def trials_of(history, name):
         fields = event.fields
         if "decision_id" in fields:
             by_id[fields["decision_id"]].append(fields)
-        elif "trials" in fields:
-            yield Trial(*_place(fields), 0, fields["trials"], *[fields["successes"]] * 2, None)
         elif "unit" not in fields:
-            yield trial(fields, 0, [fields["reward"]])
+            count = fields.get("trials", 1)
+            if "trials" in fields:
+                yield Trial(*_place(fields), 0, count, *[fields["successes"]] * 2, None)
+            else:
+                yield trial(fields, 0, [fields])
+            if is_implicit:  # The traffic sends these only for decisions that it has seen.
+                yield Trial(*_place(fields)[:3], None, 0, -count, 0, 0, None)
+    views = [each.fields for each in history.applied[name, "impression"] if "unit" in each.fields]
+    requests = (each.fields for each in history.applied[name, "request"])
+    units = {each["request_id"]: each["unit"] for each in requests if "unit" in each}
     for (experiment, decision_id), pull in history.rules.pulls.items():
-        if experiment == name:
-            yield trial(pull, 1, [each["reward"] for each in by_id.pop(decision_id, ())])
+        if experiment == name and pull.get("request_id") in units and pull.get("position", 1) == 1:
+            views.append(pull | {"unit": units[pull["request_id"]]})
+        elif experiment == name:
+            yield trial(pull, 1, by_id.pop(decision_id, ()))
     for unmatched in by_id.values():
-        yield trial(unmatched[0], 0, [each["reward"] for each in unmatched])
-    for view, rewards in _joined_by_unit(history, name):
-        yield trial(view, 1, rewards)
+        yield trial(unmatched[0], 0, unmatched)
+    rewards = [each.fields for each in history.applied[name, "reward"] if "unit" in each.fields]
+    for view, earned in _joined_by_unit(views + rewards, settings.get("trial") == "unit"):
+        yield trial(view, 1, earned)
 
 
 def _place(fields):
     return fields.get("segment"), fields["arm"], fields.get("position", 0), fields.get("timestamp")
 
 
-def _joined_by_unit(history, name):
-    """Each unit's first view of each arm, with its rewards. All lie within one window."""
-    events = history.applied[name, "impression"] + history.applied[name, "reward"]
-    by_unit = (event.fields for event in events if "unit" in event.fields)
+def _joined_by_unit(events, is_trial_per_unit):
+    """Each view that is a trial, with its rewards. One unit's events lie within one window."""
     views, latest = {}, {}
-    for fields in sorted(by_unit, key=lambda each: each["timestamp"]):
+    for fields in sorted(events, key=lambda each: each["timestamp"]):
+        unit = fields["unit"]
         if "reward" not in fields:
-            latest[fields["unit"]] = views.setdefault((fields["unit"], fields["arm"]), (fields, []))
-        elif fields["unit"] in latest:
-            latest[fields["unit"]][1].append(fields["reward"])
+            key = unit, fields["arm" if is_trial_per_unit else "timestamp"]
+            latest[unit] = views.setdefault(key, (fields, []))
+        elif unit in latest:
+            latest[unit][1].append(fields)
     return views.values()
