@@ -1,17 +1,19 @@
-"""The promises of `adapters.contract`, for both client libraries."""
+"""The promises of `adapters.contract`, for both client libraries and for the Kafka in memory.
+
+The simulation is only as true as this suite: whatever it assumes of Kafka belongs here.
+"""
 
 import random
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 from kafka.protocol.consumer import FetchRequest
 from kafka.record import MemoryRecords
 
-from tests.support.clients import Clients, until
+from tests.support.backends import RealBackend, SimulatedBackend
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core import limits
 from thompson_agent.core.errors import BrokerFault, ConfigError
@@ -20,13 +22,46 @@ from thompson_agent.kafka.adapters import tuning
 from thompson_agent.kafka.adapters.kafka_python.link import Link
 from thompson_agent.kafka.adapters.librdkafka.member import LibrdkafkaMember
 
-on_apache_kafka = pytest.mark.usefixtures("apache_kafka")
+EAGER_COMPACTION = {
+    "cleanup.policy": "compact",
+    "segment.ms": "1",
+    "min.cleanable.dirty.ratio": "0",
+    "delete.retention.ms": "0",
+}
+REAL_CLIENTS = ["kafka-python", "librdkafka"]
+on_apache_kafka = pytest.mark.usefixtures("not_embedded")
+"""The embedded broker cannot judge these. The simulated one must pass them."""
+
+
+def real_clients_only(test):
+    """For what concerns the bytes on the wire, or a library's own code."""
+    return pytest.mark.parametrize("client_name", REAL_CLIENTS)(on_apache_kafka(test))
+
+
+@pytest.fixture(params=[*REAL_CLIENTS, "simulated"])
+def client_name(request):
+    return request.param
 
 
 @pytest.fixture
-def kafka(broker, client_name, prefix):
-    with Clients(broker.bootstrap, client_name, prefix) as clients:
-        yield clients
+def not_embedded(request, client_name):
+    if client_name != "simulated":
+        request.getfixturevalue("apache_kafka")
+
+
+@pytest.fixture
+def backend(request, client_name, prefix):
+    if client_name == "simulated":
+        backend = SimulatedBackend(prefix)
+    else:
+        backend = RealBackend(request.getfixturevalue("broker").bootstrap, client_name, prefix)
+    with backend:
+        yield backend
+
+
+@pytest.fixture
+def kafka(backend):
+    return backend.clients()
 
 
 @pytest.fixture
@@ -36,7 +71,7 @@ def topic(kafka):
 
 @pytest.fixture
 def assignment(kafka, topic):
-    return until(kafka.member(topic).poll)
+    return kafka.until(kafka.member(topic).poll)
 
 
 def foreign_producer(broker, **options):
@@ -67,7 +102,7 @@ def commit(writer, assignment, topic, values, offsets=None):
     writer.commit(offsets or {}, assignment)
 
 
-def shares(members, partitions):
+def shares(kafka, members, partitions):
     """Polls until each member has some of the partitions, and each partition one member."""
 
     def settled():
@@ -78,7 +113,7 @@ def shares(members, partitions):
             )
             return held == list(range(partitions)) and assignments
 
-    return until(settled)
+    return kafka.until(settled)
 
 
 class TestCluster:
@@ -110,10 +145,77 @@ class TestCluster:
         with pytest.raises(ConfigError, match=r"cannot create .*cleanup\.policy"):
             kafka.topic(settings={"cleanup.policy": "never"})
 
+    @on_apache_kafka
+    def test_the_stable_offset_waits_for_the_marker_which_takes_one_offset(
+        self, kafka, topic, assignment
+    ):
+        place, writer = (topic, 0), kafka.writer("a")
+        kafka.write(topic, [b"before"])
+        writer.begin()
+        writer.send(*place, None, b"inside")
+        writer.flush()
+        kafka.write(topic, [b"after"])
+        assert kafka.cluster.stable_offsets([place]) == {place: 1}
+        writer.commit({}, assignment)
+        kafka.until(lambda: kafka.cluster.stable_offsets([place]) == {place: 4})
+        assert kafka.cluster.end_offsets([place]) == {place: 4}
+
+    @on_apache_kafka
+    def test_a_topic_made_anew_has_a_new_id_and_no_offsets(self, kafka, backend, assignment):
+        place = (topic := kafka.topic("doomed"), 0)
+        commit(kafka.writer("a"), assignment, topic, [b"1"], {place: 1})
+        kafka.until(lambda: kafka.cluster.group_offsets(kafka.prefix, [place]))
+        old_id = kafka.cluster.topic_ids([topic])[topic]
+        backend.delete_topic(topic)
+        kafka.until(lambda: not kafka.cluster.partition_counts([topic]))
+        kafka.until(lambda: not kafka.cluster.group_offsets(kafka.prefix, [place]))
+        kafka.topic("doomed")
+        assert kafka.cluster.topic_ids([topic])[topic] != old_id
+        assert kafka.cluster.end_offsets([place]) == {place: 0}
+
+
+@on_apache_kafka
+class TestCleaning:
+    def test_compaction_keeps_each_keys_last_committed_record_at_its_offset(self, kafka):
+        place = (topic := kafka.topic(settings=EAGER_COMPACTION), 0)
+        plain, aborted, undecided = kafka.writer(), kafka.writer("a"), kafka.writer("b")
+        aborted.begin()
+        undecided.begin()
+        for writer, key, value in [
+            (plain, b"x", b"replaced"),
+            (plain, b"x", b"kept"),
+            (plain, b"y", b"kept"),
+            (aborted, b"x", b"aborted"),
+        ]:
+            writer.send(*place, key, value)
+            writer.flush()
+        aborted.close()
+
+        def read_from_the_start():
+            """Only closed segments are compacted, and a new record closes one."""
+            kafka.write(topic, [b"filler"])
+            kafka.host.sleep(0.2)
+            with closing(kafka.reader({place: 0})) as reader:
+                return [(each.offset, each.value) for each in take(reader, 2)[:2]]
+
+        kafka.write(topic, [b"filler"])
+        undecided.send(*place, b"y", b"undecided")
+        undecided.flush()
+        kafka.until(lambda: read_from_the_start() == [(1, b"kept"), (2, b"kept")])
+        assert kafka.cluster.first_offsets([place]) == {place: 0}
+        undecided.close()
+        assert set(kafka.values(topic)) == {b"kept", b"filler"}
+
+    def test_retention_moves_the_first_offset_and_not_the_end(self, kafka):
+        place = (topic := kafka.topic(settings={"retention.ms": "1"}), 0)
+        kafka.write(topic, [b"x"] * 5)
+        kafka.until(lambda: kafka.cluster.first_offsets([place]) == {place: 5})
+        assert kafka.cluster.end_offsets([place]) == {place: 5}
+
 
 class TestReader:
     def test_returns_what_was_written(self, kafka, topic):
-        start = time.time() * 1000
+        start = kafka.host.now()
         writer = kafka.writer()
         writer.send(topic, 0, b"k", b"v", [("reason", b"\xff"), ("é", b"")])
         writer.send(topic, 0, b"tombstone", None)
@@ -125,16 +227,16 @@ class TestReader:
             (b"tombstone", (None, topic, 0, 1), []),
             (None, (b"", topic, 0, 2), []),
         ]
-        assert all(start - 1 <= r.source.timestamp <= time.time() * 1000 for r in records)
+        assert all(start - 1 <= r.source.timestamp <= kafka.host.now() for r in records)
 
     def test_positions_follow_what_was_returned_not_what_was_fetched(self, kafka, topic):
         kafka.write(topic, [b"%d" % number for number in range(100)])
         reader = kafka.reader({(topic, 0): 40})
         assert reader.positions() == {(topic, 0): 40}
-        polled = until(lambda: poll(reader, 0.2, 7))
+        polled = kafka.until(lambda: poll(reader, 0.2, 7))
         assert [source.offset for source in polled] == list(range(40, 40 + len(polled)))
         assert reader.positions() == {(topic, 0): 40 + len(polled)}
-        (record,) = until(lambda: reader.poll_records(0.2, 1))
+        (record,) = kafka.until(lambda: reader.poll_records(0.2, 1))
         assert record.source.value == b"%d" % (40 + len(polled))
 
     def test_keeps_each_partitions_order_however_polls_cut_it(self, kafka):
@@ -166,14 +268,18 @@ class TestReader:
     def test_polls_that_do_not_wait_still_get_there(self, kafka, topic):
         kafka.write(topic, [b"1"])
         reader = kafka.reader({(topic, 0): 0})
-        assert until(lambda: poll(reader, 0, 10))[0].value == b"1"
+        assert kafka.until(lambda: poll(reader, 0, 10))[0].value == b"1"
 
     def test_one_record_ends_the_wait(self, kafka, topic):
         reader = kafka.reader({(topic, 0): 0})
-        with ThreadPoolExecutor() as pool:
-            pool.submit(kafka.write, topic, [b"1"])
+        start, polled = kafka.host.monotonic(), []
+        tasks = (
             # Longer than a test may take.
-            assert len(until(lambda: poll(reader, 3600, 1000))) == 1
+            lambda: polled.extend(kafka.until(lambda: poll(reader, 3600, 1000))),
+            lambda: kafka.write(topic, [b"1"]),
+        )
+        kafka.host.in_parallel(lambda task: task(), tasks)
+        assert len(polled) == 1 and kafka.host.monotonic() - start < 3600
 
     @on_apache_kafka
     def test_a_backlog_does_not_starve_another_partition(self, kafka):
@@ -208,10 +314,9 @@ class TestReader:
         writer.commit({}, assignment)
         assert [source.value for source in take(reader, 2)] == [b"inside", b"after"]
 
-    @on_apache_kafka
-    def test_reaches_the_end_of_a_compacted_log(self, kafka, assignment):
-        eager = {"segment.ms": "1", "min.cleanable.dirty.ratio": "0", "delete.retention.ms": "0"}
-        topic = kafka.topic("compacted", settings={"cleanup.policy": "compact", **eager})
+    @real_clients_only
+    def test_gets_past_a_marker_that_compaction_has_emptied(self, kafka, assignment):
+        topic = kafka.topic("compacted", settings=EAGER_COMPACTION)
         early, late = kafka.writer("early"), kafka.writer("late")
         early.begin()
         early.send(topic, 0, b"key", b"old")
@@ -221,23 +326,22 @@ class TestReader:
         # The cleaner empties the marker that fenced a producer, and keeps its batch.
         def marker_is_empty():
             commit(late, assignment, topic, [b"new"])
-            time.sleep(0.2)
+            kafka.host.sleep(0.2)
             return first_batch_is_an_empty_marker(kafka.settings, topic)
 
-        until(marker_is_empty)
+        kafka.until(marker_is_empty)
         assert set(kafka.values(topic)) == {b"new"}
 
     @on_apache_kafka
     @pytest.mark.parametrize("offset", [1, 99])
-    def test_an_offset_outside_the_log_is_never_reset(self, kafka, topic, broker, offset):
+    def test_an_offset_outside_the_log_is_never_reset(self, kafka, topic, backend, offset):
         kafka.write(topic, [b"x"] * 5)
-        with KafkaAdminClient(bootstrap_servers=broker.bootstrap) as admin:
-            admin.delete_records({TopicPartition(topic, 0): 3})
+        backend.delete_records(topic, before=3)
         assert kafka.cluster.first_offsets([(topic, 0)]) == {(topic, 0): 3}
         with pytest.raises(OutOfRange, match=topic):
             take(kafka.reader({(topic, 0): offset}), 1)
 
-    @on_apache_kafka
+    @real_clients_only
     def test_reads_every_codec(self, kafka, topic, broker):
         values = []
         for codec in ("gzip", "snappy", "lz4", "zstd"):
@@ -247,7 +351,7 @@ class TestReader:
                     producer.send(topic, values[-1])
         assert kafka.values(topic) == values
 
-    @on_apache_kafka
+    @real_clients_only
     def test_gets_past_a_header_key_that_is_not_utf8(self, kafka, topic, broker):
         class Latin1(str):
             def encode(self, *_):
@@ -261,22 +365,19 @@ class TestReader:
 
     @on_apache_kafka
     @pytest.mark.parametrize("clock", ["CreateTime", "LogAppendTime"])
-    def test_timestamps_are_the_topics_kind(self, kafka, broker, clock):
+    def test_timestamps_are_the_topics_kind(self, kafka, backend, clock):
         topic = kafka.topic(settings={"message.timestamp.type": clock, "retention.ms": "-1"})
-        start = int(time.time() * 1000)
+        start = kafka.host.now()
         given = [5000, 4999, 1000, 10**12]
-        with foreign_producer(broker, linger_ms=60_000) as producer:
-            for timestamp in given:
-                producer.send(topic, b"x", timestamp_ms=timestamp)
+        backend.produce(topic, b"x", given)
         read = [record.source.timestamp for record in kafka.records(topic)]
         assert read == given if clock == "CreateTime" else min(read) >= start
 
     @on_apache_kafka
-    def test_reads_the_largest_message(self, kafka, broker):
+    def test_reads_the_largest_message(self, kafka, backend):
         topic = kafka.topic(settings={"max.message.bytes": str(2 * limits.MESSAGE_BYTES)})
         value = random.Random(1).randbytes(limits.MESSAGE_BYTES)
-        with foreign_producer(broker, max_request_size=2 * limits.MESSAGE_BYTES) as producer:
-            producer.send(topic, value).get(60)
+        backend.produce(topic, value, [kafka.host.now()])
         assert kafka.values(topic) == [value]
 
 
@@ -295,26 +396,23 @@ class TestMember:
         topic = kafka.topic(partitions=3)
         kafka.write(topic, [b"never read"])
         member = kafka.member(topic)
-        assignment = until(member.poll)
+        assignment = kafka.until(member.poll)
         assert assignment.partitions == {0, 1, 2}
-        time.sleep(0.6)
+        kafka.host.sleep(0.6)
         assert member.poll() is assignment
 
-    def test_members_of_both_libraries_share_and_take_over(self, broker, prefix, client_name):
-        other_name = {"kafka-python": "librdkafka", "librdkafka": "kafka-python"}[client_name]
+    def test_members_of_both_libraries_share_and_take_over(self, backend, client_name):
+        other_name = {"kafka-python": "librdkafka", "librdkafka": "kafka-python"}.get(client_name)
         # A takeover that waited for this timeout would fail the test.
         patient = {"session_timeout": "10m"}
-        with (
-            Clients(broker.bootstrap, client_name, prefix, **patient) as kafka,
-            Clients(broker.bootstrap, other_name, prefix, **patient) as other,
-        ):
+        with backend.clients(**patient) as kafka, backend.clients(other_name, **patient) as other:
             topic = kafka.topic(partitions=4)
             first = kafka.member(topic)
-            alone = until(first.poll)
+            alone = kafka.until(first.poll)
             second = other.member(topic)
-            shares([first, second], 4)
+            shares(kafka, [first, second], 4)
             second.close()
-            assert shares([first], 4)[0] is not alone
+            assert shares(kafka, [first], 4)[0] is not alone
 
     @on_apache_kafka
     def test_the_member_of_the_newer_format_gets_the_lowest_partitions(self, kafka, monkeypatch):
@@ -322,7 +420,7 @@ class TestMember:
         newer = kafka.member(topic)
         monkeypatch.setattr(tuning, "MEMBER_CLIENT_ID", tuning.CLIENT_ID)
         members = [newer, kafka.member(topic), kafka.member(topic)]
-        assert shares(members, 4)[0].partitions == {0, 1}
+        assert shares(kafka, members, 4)[0].partitions == {0, 1}
 
     def test_a_spare_member_holds_nothing(self, kafka, topic):
         members = [kafka.member(topic), kafka.member(topic)]
@@ -333,10 +431,11 @@ class TestMember:
                 len(assignment.partitions) for assignment in assignments
             ) == [0, 1]
 
-        assert until(held)
+        assert kafka.until(held)
 
     @on_apache_kafka
-    def test_a_member_that_is_first_handed_nothing_joins_again(self, broker, prefix, monkeypatch):
+    @pytest.mark.parametrize("client_name", ["librdkafka"])
+    def test_a_member_that_is_first_handed_nothing_joins_again(self, backend, monkeypatch):
         """As when its leader has not yet heard of a new topic."""
         gain, missed = LibrdkafkaMember._gain, []
 
@@ -345,30 +444,40 @@ class TestMember:
             missed.append(partitions)
 
         monkeypatch.setattr(LibrdkafkaMember, "_gain", miss_the_first)
-        with Clients(broker.bootstrap, "librdkafka", prefix) as kafka:
+        with backend.clients() as kafka:
             member = kafka.member(kafka.topic())
-            assert until(member.poll).partitions == set()
-            assert shares([member], 1)
+            assert kafka.until(member.poll).partitions == set()
+            assert shares(kafka, [member], 1)
 
     @on_apache_kafka
     def test_a_join_that_ends_between_polls_counts(self, kafka):
         topic = kafka.topic(partitions=2)
         first = kafka.member(topic)
-        until(first.poll)
+        kafka.until(first.poll)
         second = kafka.member(topic)
         assert second.poll() is None
-        shared = until(
+        shared = kafka.until(
             lambda: (assignment := first.poll()) and len(assignment.partitions) == 1 and assignment
         )
-        assert until(second.poll).partitions == {0, 1} - shared.partitions
+        assert kafka.until(second.poll).partitions == {0, 1} - shared.partitions
         assert first.poll() is shared
 
     @on_apache_kafka
-    def test_a_session_timeout_that_the_broker_refuses(self, broker, client_name, prefix):
-        with Clients(broker.bootstrap, client_name, prefix, session_timeout="10ms") as kafka:
+    def test_a_session_timeout_that_the_broker_refuses(self, backend):
+        with backend.clients(session_timeout="10ms") as kafka:
             member = kafka.member(kafka.topic())
             with pytest.raises(ConfigError, match=r"kafka\.session_timeout"):
-                until(member.poll)
+                kafka.until(member.poll)
+
+    @on_apache_kafka
+    def test_a_dead_members_share_is_handed_on_once_its_session_expires(self, backend):
+        kafka = backend.clients()
+        topic = kafka.topic(partitions=2)
+        survivor = kafka.member(topic)
+        kafka.until(survivor.poll)
+        with backend.member_until_killed(topic, session_timeout="2s"):
+            kafka.until(lambda: (held := survivor.poll()) and len(held.partitions) == 1)
+        assert shares(kafka, [survivor], 2)
 
 
 class TestWriter:
@@ -379,11 +488,13 @@ class TestWriter:
             commit(writer, assignment, topic, [b"%d" % offset], {(unsubscribed, 1): offset})
         assert kafka.values(topic) == [b"7", b"8", b"9"]
         places = [(unsubscribed, 0), (unsubscribed, 1)]
-        until(lambda: kafka.cluster.group_offsets(kafka.prefix, places) == {places[1]: 9})
+        kafka.until(lambda: kafka.cluster.group_offsets(kafka.prefix, places) == {places[1]: 9})
 
     def test_offsets_alone_commit(self, kafka, topic, assignment):
         commit(kafka.writer("a"), assignment, topic, [], {(topic, 0): 0})
-        until(lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0)]) == {(topic, 0): 0})
+        kafka.until(
+            lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0)]) == {(topic, 0): 0}
+        )
 
     def test_flush_tells_where_send_ended(self, kafka):
         topic = kafka.topic(partitions=3)
@@ -441,7 +552,7 @@ class TestWriter:
             if sends_again:
                 old.send(topic, 0, None, b"old")
             old.commit({}, assignment)
-        time.sleep(0.2)  # Time for the old one to take a new epoch, if it would.
+        kafka.host.sleep(0.2)  # Time for the old one to take a new epoch, if it would.
         old.close()
         commit(new, assignment, topic, [b"new"])
         assert kafka.values(topic) == [b"new"]
@@ -450,16 +561,60 @@ class TestWriter:
     def test_an_earlier_generation_cannot_commit(self, kafka):
         topic = kafka.topic(partitions=2)
         member = kafka.member(topic)
-        earlier = until(member.poll)
-        current, _ = shares([member, kafka.member(topic)], 2)
+        earlier = kafka.until(member.poll)
+        current, _ = shares(kafka, [member, kafka.member(topic)], 2)
         writer = kafka.writer("a")
         with pytest.raises(BrokerFault):
             commit(writer, earlier, topic, [b"stale"], {(topic, 0): 5})
         writer.close()
         commit(kafka.writer("a"), current, topic, [b"fresh"], {(topic, 1): 1})
         assert kafka.values(topic) == [b"fresh"]
-        offsets = until(lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0), (topic, 1)]))
+        offsets = kafka.until(
+            lambda: kafka.cluster.group_offsets(kafka.prefix, [(topic, 0), (topic, 1)])
+        )
         assert offsets == {(topic, 1): 1}
+
+    @on_apache_kafka
+    def test_a_generation_can_commit_while_a_rebalance_waits_for_its_member(
+        self, kafka, topic, assignment
+    ):
+        assert kafka.member(topic).poll() is None
+        commit(kafka.writer("a"), assignment, topic, [b"in time"], {(topic, 0): 1})
+        assert kafka.values(topic) == [b"in time"]
+
+    @on_apache_kafka
+    def test_a_member_that_has_left_is_fenced_only_by_its_offsets(self, kafka, topic):
+        member, writer = kafka.member(topic), kafka.writer("a")
+        assignment = kafka.until(member.poll)
+        member.close()
+        commit(writer, assignment, topic, [b"no offsets"])
+        with pytest.raises(BrokerFault):
+            commit(writer, assignment, topic, [b"offsets"], {(topic, 0): 1})
+        writer.close()
+        assert kafka.values(topic) == [b"no offsets"]
+
+    @on_apache_kafka
+    def test_closing_aborts_the_open_transaction(self, backend):
+        # Longer than a test may take.
+        kafka = backend.clients(transaction_timeout="10m")
+        topic, writer = kafka.topic(), kafka.writer("a")
+        writer.begin()
+        writer.send(topic, 0, None, b"open")
+        writer.flush()
+        writer.close()
+        assert kafka.values(topic) == []
+
+    @on_apache_kafka
+    def test_a_transaction_that_times_out_is_aborted(self, kafka, backend, topic, assignment):
+        writer = backend.clients(request_timeout="2s", transaction_timeout="4s").writer("a")
+        writer.begin()
+        writer.send(topic, 0, None, b"too slow")
+        writer.flush()
+        assert kafka.values(topic) == []
+        with pytest.raises(BrokerFault):
+            writer.commit({(topic, 0): 1}, assignment)
+        assert kafka.values(topic) == []
+        assert kafka.cluster.group_offsets(kafka.prefix, [(topic, 0)]) == {}
 
     @on_apache_kafka
     def test_writers_open_side_by_side_and_abort_what_the_dead_left(self, kafka, topic):
@@ -469,8 +624,7 @@ class TestWriter:
             dead.begin()
             dead.send(topic, 0, None, b"left open")
             dead.flush()
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda name: kafka.writer(name).close(), names))
+        kafka.host.in_parallel(lambda name: kafka.writer(name).close(), names)
         assert kafka.values(topic) == []
 
 

@@ -40,7 +40,7 @@ def run_check(folder, kafka, *options, rest=""):
 class Clients(ExitStack):
     """Opens objects of one adapter under one topic prefix, and closes them all on exit."""
 
-    def __init__(self, bootstrap_servers, client, prefix, **settings):
+    def __init__(self, bootstrap_servers, client, prefix, connect=connect, **settings):
         super().__init__()
         self.settings = KafkaSettings(
             bootstrap_servers=bootstrap_servers, client=client, topic_prefix=prefix, **settings

@@ -128,7 +128,7 @@ class Cluster(Connection):
         def request():
             return {each: getattr(self._broker.log(each), which) for each in sorted(partitions)}
 
-        return self.remote(f"cluster.{which}_offsets", request) if partitions else {}
+        return (self.remote if partitions else self.local)(f"cluster.{which}_offsets", request)
 
 
 class Reader(Connection):

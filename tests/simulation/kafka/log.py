@@ -27,6 +27,7 @@ class Log:
         self.first = self.end = 0
         self.history = []
         """Every entry that was ever appended, whatever has been removed since."""
+        self.damaged = set()
         self._entries = []
         self._open = {}
         """For each transaction that has no marker here yet, its first offset."""
@@ -74,6 +75,13 @@ class Log:
     def delete_before(self, offset):
         self.first = max(self.first, min(offset, self.stable))
         del self._entries[: self._index(self.first)]
+
+    def damage(self, offset):
+        """Flips a bit of what readers get from this offset. The history stays sound."""
+        self.damaged.add(offset)
+        entry = self._entries[at := self._index(offset)]
+        assert entry.offset == offset
+        self._entries[at] = entry._replace(value=entry.value[:-1] + bytes([entry.value[-1] ^ 1]))
 
     def _index(self, offset):
         return bisect_left(self._entries, offset, key=attrgetter("offset"))
