@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Runs every one of these benchmarks, and then fails if any missed a target.
 each = missed=0; for name in $1; do $(BIN)/python -m benchmarks.$$name || missed=1; done; exit $$missed
 
-.PHONY: help demo quick test test-pythons lint kafka-versions soak paper studies bench generated
+.PHONY: help demo quick test test-pythons lint kafka-versions simulation soak paper studies bench generated
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*##' Makefile | sed -E 's/:.*## /\t/' | expand -t 16
@@ -42,6 +42,9 @@ kafka-versions: .venv/dev ## The clients' contract on the oldest and the newest 
 	for version in 3.9.1 4.4.0; do \
 		THOMPSON_TEST_BROKER=apache THOMPSON_TEST_BOOTSTRAP= THOMPSON_TEST_KAFKA_VERSION=$$version \
 		$(BIN)/pytest tests/kafka/test_contract.py || exit 1; done
+
+simulation: .venv/dev ## Random faults on a Kafka in memory; ARGS='--first N --seeds K' picks the seeds
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.simulation $(ARGS)
 
 soak: .venv/dev ## 300 faults on three brokers, judged by the verifier
 	$(BIN)/python -m benchmarks.soak $(ARGS)
