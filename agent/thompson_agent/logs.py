@@ -2,6 +2,7 @@
 
 import logging
 from datetime import UTC, datetime
+from functools import partial
 
 import orjson
 
@@ -10,20 +11,14 @@ from thompson_agent.config.root import LogSettings
 _logger = logging.getLogger("thompson_agent")
 
 
-def info(event: str, message: str, **fields: object) -> None:
-    _logger.info(message, extra={"fields": {"event": event, **fields}})
+def _log(level: int, event: str, message: str, /, **fields: object) -> None:
+    _logger.log(level, message, extra={"fields": {"event": event, **fields}})
 
 
-def warning(event: str, message: str, **fields: object) -> None:
-    _logger.warning(message, extra={"fields": {"event": event, **fields}})
-
-
-def debug(event: str, message: str, **fields: object) -> None:
-    _logger.debug(message, extra={"fields": {"event": event, **fields}})
-
-
-def error(event: str, message: str, **fields: object) -> None:
-    _logger.error(message, extra={"fields": {"event": event, **fields}})
+debug = partial(_log, logging.DEBUG)
+info = partial(_log, logging.INFO)
+warning = partial(_log, logging.WARNING)
+error = partial(_log, logging.ERROR)
 
 
 def configure(settings: LogSettings) -> None:

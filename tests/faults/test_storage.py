@@ -14,7 +14,7 @@ from tests.support.agents import Deployment
 from tests.support.clients import Clients, until
 from thompson_agent.core.errors import StateError
 from thompson_agent.kafka.recovery import Recovery
-from thompson_agent.snapshots.changelog import Changelog, Stretch
+from thompson_agent.snapshots.changelog import Changelog, LogRange
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -98,14 +98,14 @@ def test_deleted_state_is_never_replaced_in_silence(stopped):
 
 def test_state_that_was_copied_to_other_offsets_is_not_taken_for_none(apache_kafka, prefix):
     with Clients(apache_kafka.bootstrap, "kafka-python", prefix) as kafka:
-        records = Changelog(homes=1, end=1000).snapshot({"home": {"cell": b"1"}}, now=0)
+        records = Changelog(home_count=1, end=1000).snapshot({"home": {"cell": b"1"}}, now=0)
         kafka.write(kafka.topic("snapshots"), [value for _, value in records])
         with pytest.raises(StateError, match="lost or damaged"):
-            Recovery(kafka.client, kafka.cluster, kafka.settings, homes=1).restore([0])
+            Recovery(kafka.client, kafka.cluster, kafka.settings, home_count=1).restore([0])
 
 
 def test_an_owner_whose_log_is_cut_writes_all_of_its_state_again():
-    log, cells = Changelog(homes=1, end=1000), {"home": {"cell": b"1"}}
+    log, cells = Changelog(home_count=1, end=1000), {"home": {"cell": b"1"}}
     log.snapshot(cells, now=0)
     log.written(1001)
     ((_, delta),) = log.delta([], now=0)
@@ -114,7 +114,8 @@ def test_an_owner_whose_log_is_cut_writes_all_of_its_state_again():
     ((_, snapshot),) = log.snapshot(cells, now=0)
     log.written(3)
     assert (
-        Changelog.recover(Stretch([(0, delta), (2, snapshot)], 4), log.committed_offset)[0] == cells
+        Changelog.recover(LogRange([(0, delta), (2, snapshot)], 4), log.committed_offset)[0]
+        == cells
     )
     assert not log.wants_snapshot(now=0, interval=1000)
 

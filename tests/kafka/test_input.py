@@ -66,7 +66,7 @@ def open_input(broker, shard=None, size=FIRST):
     counts, limit = {topic: 1 for topic, _ in broker.logs}, StepLimit(config.kafka, lambda: 0)
     limit.size = size
     input_reader = InputReader(broker, broker, config, counts, shards, Monitor(config), limit, REAL)
-    input_reader.probe(NOW, needs_backpressure=False)
+    input_reader.fetch_end_offsets(NOW, needs_backpressure=False)
     return input_reader
 
 
@@ -134,9 +134,9 @@ def test_what_was_forwarded_is_read_first():
 def test_a_partition_that_runs_ahead_waits_under_backpressure():
     input_reader = open_input(Broker({REWARDS: minutes(590), REQUESTS: minutes(200)}))
     read(input_reader, 3)
-    input_reader.probe(NOW, needs_backpressure=True)
+    input_reader.fetch_end_offsets(NOW, needs_backpressure=True)
     assert read(input_reader, 2)[0].topic == REQUESTS[0]
-    input_reader.probe(NOW, needs_backpressure=True)
+    input_reader.fetch_end_offsets(NOW, needs_backpressure=True)
     assert read(input_reader)[0][1:4] == (*REWARDS, 300)
 
 

@@ -43,7 +43,7 @@ def server(own_cluster):
 @contextmanager
 def frozen(server, monkeypatch, patience=0.1):
     with monkeypatch.context() as patch:
-        patch.setattr(tuning, "PATIENCE", patience)
+        patch.setattr(tuning, "PROGRESS_TIMEOUT_FACTOR", patience)
         patch.setattr(tuning, "CLOSE_SECONDS", 0.2)
         server.freeze()
         try:
@@ -97,7 +97,7 @@ def test_no_call_waits_for_ever_on_a_hung_broker(server, client_name, prefix, mo
 
 def test_a_request_for_offsets_that_times_out_is_a_fault(server, client_name, prefix, monkeypatch):
     """librdkafka reports such a request as a success, with an offset below zero."""
-    monkeypatch.setattr(tuning, "PATIENCE", 30)
+    monkeypatch.setattr(tuning, "PROGRESS_TIMEOUT_FACTOR", 30)
     with Clients(server.address("DIRECT"), client_name, prefix, request_timeout="1s") as kafka:
         place = kafka.topic(), 0
         with frozen(server, monkeypatch, patience=1.5), pytest.raises(BrokerFault):
@@ -113,7 +113,7 @@ def test_a_send_that_expired_never_commits(server, prefix, monkeypatch):
         writer._producer._accumulator.config["delivery_timeout_ms"] = 100
         with frozen(server, monkeypatch):
             writer.send_many(topic, 0, b"key", [b"late"] * 3)
-            until(lambda: not writer._unanswered)
+            until(lambda: not writer._in_flight)
         with pytest.raises(BrokerFault, match="Expiring"):
             writer.commit({}, assignment)
         writer.close()
@@ -167,7 +167,7 @@ def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monke
         typo = f"{prefix}.typo"
         reader, member = kafka.reader({(typo, 0): 0}), kafka.member(typo)
         with monkeypatch.context() as patch:
-            patch.setattr(tuning, "PATIENCE", 0.1)
+            patch.setattr(tuning, "PROGRESS_TIMEOUT_FACTOR", 0.1)
             patch.setattr(tuning, "CLOSE_SECONDS", 0.2)
             all_fail(
                 [

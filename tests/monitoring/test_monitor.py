@@ -42,15 +42,14 @@ def everything():
             tally = Counter({("reward", Outcome.APPLIED): 5, ("reward", Outcome.REFUSED): 1})
             monitor.committed(0.02, tally, Counter({Reason.LATE: 1}), 3)
             monitor.lost("bandit.rewards", 40)
-            monitor.rebalanced()
-        monitor.answered(np.array([-3, 0.01, 0.2, 4000]))
-        monitor.answered(np.array([]))
-        monitor.lag({("bandit.rewards", 9): 1})
-        monitor.lag({("bandit.rewards", 0): 12})
-        monitor.snapshots({4: (1_767_225_600.0, 2048, True)})
-        monitor.restored(1.25)
-        monitor.recovered()
-        monitor.reloaded(False)
+            monitor.rebalances += 1
+        monitor.latency.observe(np.array([-3, 0.01, 0.2, 4000]))
+        monitor.latency.observe(np.array([]))
+        monitor.unread = {("bandit.rewards", 0): 12}
+        monitor.last_snapshots = {4: (1_767_225_600.0, 2048, True)}
+        monitor.restore_seconds = 1.25
+        monitor.recoveries += 1
+        monitor.reload_ok = False
         return scrape(address)
 
 

@@ -6,7 +6,7 @@ from thompson_agent.core import limits
 from thompson_agent.core.errors import StateError
 from thompson_agent.snapshots import format
 from thompson_agent.snapshots.cells import Op, replay
-from thompson_agent.snapshots.changelog import Changelog, Stretch
+from thompson_agent.snapshots.changelog import Changelog, LogRange
 
 
 @pytest.fixture(autouse=True)
@@ -19,7 +19,7 @@ class Topic:
 
     def __init__(self):
         self.records, self.end, self.changes = {}, 0, []
-        self.log = Changelog(homes=1, end=0)
+        self.log = Changelog(home_count=1, end=0)
         self._rng = random.Random(1)
         self.snapshot()
 
@@ -43,8 +43,10 @@ class Topic:
         self.records[offset] = key, value[:-1] + bytes([value[-1] ^ 1])
 
     def recover(self, witness=True):
-        stretch = Stretch(((at, value) for at, (_, value) in self.records.items()), self.end)
-        cells, self.log = Changelog.recover(stretch, self.log.committed_offset if witness else None)
+        log_range = LogRange(((at, value) for at, (_, value) in self.records.items()), self.end)
+        cells, self.log = Changelog.recover(
+            log_range, self.log.committed_offset if witness else None
+        )
         return cells
 
     def _write(self, records):
@@ -67,7 +69,7 @@ def test_compaction_and_restarts_keep_the_state_and_bound_the_log():
 
 
 @pytest.mark.parametrize("deltas_after", [0, 2])
-def test_a_damaged_snapshot_is_rebuilt_from_the_generation_before(deltas_after):
+def test_a_damaged_snapshot_is_rebuilt_from_the_chain_before(deltas_after):
     topic = Topic()
     for _ in range(2):
         topic.delta(700)

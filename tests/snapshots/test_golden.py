@@ -17,7 +17,7 @@ from thompson_agent.core.events import Source
 from thompson_agent.engine.engine import Engine
 from thompson_agent.kafka import repartition
 from thompson_agent.snapshots.cells import as_changes
-from thompson_agent.snapshots.changelog import Changelog, Stretch
+from thompson_agent.snapshots.changelog import Changelog, LogRange
 from thompson_agent.snapshots.files import read_snapshot, write_snapshot
 from thompson_agent.snapshots.format import VERSION
 
@@ -86,7 +86,7 @@ SCENES = {
 
 def write_golden(folder, scene):
     config, play = SCENES[scene]
-    bench, log = Bench(config), Changelog(homes=1, end=0)
+    bench, log = Bench(config), Changelog(home_count=1, end=0)
     records = log.snapshot(bench.engine.dump(), START)
     bench.log.clear()
     facts = play(bench)
@@ -110,7 +110,7 @@ def stored(request, version, tmp_path):
         if request.param == "file":
             return read_snapshot(path.with_suffix(".snapshot")), facts
         records = list(enumerate(map(base64.b64decode, facts["records"])))
-        return Changelog.recover(Stretch(records, len(records) + 1), None)[0], facts
+        return Changelog.recover(LogRange(records, len(records) + 1), None)[0], facts
 
     return read
 

@@ -8,7 +8,7 @@ import click
 
 from thompson_agent.cli.options import config_option
 from thompson_agent.config.loading import load_config
-from thompson_agent.kafka.orders import give_order
+from thompson_agent.kafka.commands import send_command
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -29,7 +29,7 @@ def order_options(function: F) -> F:
 
 
 def order(config_path: Path, wait: float, experiment: str, done: str, **fields: object) -> None:
-    if give_order(load_config(config_path), experiment, fields, wait):
+    if send_command(load_config(config_path), experiment, fields, wait):
         click.echo(done)
     elif not wait:
         click.echo("Sent.")

@@ -31,18 +31,18 @@ class Agent:
         self._report_fault = Every(adapter.host, 60)
 
     def stop(self) -> None:
-        """Safe in a signal handler. The step under way is finished first."""
+        """Asks it to stop once the current step is done. Safe in a signal handler."""
         self._stopping = True
 
     def request_reload(self) -> None:
-        """Safe in a signal handler."""
+        """Asks it to read the config again before the next step. Safe in a signal handler."""
         self._reloading = True
 
     def run(self) -> None:
-        """Raises `ConfigError` or `StateError` where trying again cannot help."""
+        """Runs until it is stopped. Raises `ConfigError` or `StateError` if a retry cannot help."""
         while not self._stopping:
             try:
-                self._serve()
+                self._run_session()
             except BrokerFault as fault:
                 self._limit.failed()
                 self._back_off(fault)
@@ -54,7 +54,7 @@ class Agent:
                 self._back_off(refusal)
         logs.info("stopped", "stopped; all that was read is committed or will be read again")
 
-    def _serve(self) -> None:
+    def _run_session(self) -> None:
         self.monitor.beat()
         session = Session(
             self._adapter, self._config, self.monitor, self._limit, lambda: self._stopping
@@ -65,7 +65,7 @@ class Agent:
                 while not self._stopping:
                     self.monitor.beat()
                     if self._reloading:
-                        self._take_up_config(session)
+                        self._reload_config(session)
                     was_ready = session.is_ready
                     session.step()
                     if session.is_ready and not was_ready:
@@ -75,7 +75,7 @@ class Agent:
             finally:
                 self.monitor.ready("leaving the consumer group")
 
-    def _take_up_config(self, session: Session) -> None:
+    def _reload_config(self, session: Session) -> None:
         self._reloading = False
         try:
             edited = self._reload()
@@ -86,18 +86,17 @@ class Agent:
             self._reloading = True
             raise
         except (ConfigError, InputError) as error:
-            self.monitor.reloaded(False)
+            self.monitor.reload_ok = False
             logs.error("reload_refused", f"the old config stays: {error}")
             return
-        self._config = config
-        self.monitor.reloaded(True)
+        self._config, self.monitor.reload_ok = config, True
         logs.configure(config.log)
         logs.info("reloaded", "took up the edited config")
         if config != edited:
             logs.warning("restart_needed", "changes to [kafka] and [http] wait for a restart")
 
     def _back_off(self, fault: BrokerFault | LoginRefused) -> None:
-        self.monitor.recovered()
+        self.monitor.recoveries += 1
         self.monitor.ready(str(fault))
         log = logs.error if self._report_fault.due() else logs.debug
         log("broker_fault", f"{fault}; trying again")

@@ -27,7 +27,7 @@ class Appender(Protocol):
 
 
 class WriterAppender:
-    """Appends through the adapter's own writer. It suits librdkafka, whose threads are in C."""
+    """Appends through the adapter's writer. librdkafka can, since its threads are not Python's."""
 
     def __init__(self, settings: KafkaSettings, topic: str) -> None:
         kafka = connect(settings)

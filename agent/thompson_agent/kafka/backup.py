@@ -1,4 +1,4 @@
-"""Copying the state out of Kafka, and putting such a copy in."""
+"""Exporting the state from Kafka, and importing it."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -10,13 +10,13 @@ from thompson_agent.engine.engine import shared_cells, shared_state
 from thompson_agent.host import Host
 from thompson_agent.kafka import repartition
 from thompson_agent.kafka.adapter import Adapter, Assignment, Cluster, Member, Partition, connect
-from thompson_agent.kafka.dead_letters import lane_partition
+from thompson_agent.kafka.dead_letters import partition_of_retry_key
 from thompson_agent.kafka.fencing import fence, transactional_id
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.shard import note_offsets, offsets_in
 from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
-from thompson_agent.kafka.topics import all_topics, ensure_topics, partition_for, topics_made_anew
+from thompson_agent.kafka.topics import all_topics, ensure_topics, partition_for, recreated_topics
 from thompson_agent.snapshots.cells import SHARED, Cells
 from thompson_agent.snapshots.changelog import Changelog
 from thompson_agent.snapshots.format import Damaged
@@ -27,7 +27,7 @@ _JOIN_SECONDS = 60
 class Imported(NamedTuple):
     experiments: int
     skipped: int
-    """Input offsets between the snapshot and where reading goes on."""
+    """The input offsets between the snapshot and where reading resumes."""
 
 
 class _TopicIds:
@@ -38,13 +38,13 @@ class _TopicIds:
         self._snapshots = config.kafka.names.snapshots
 
     def offsets_in(self, notes: Mapping[str, Any]) -> dict[Partition, int]:
-        """The offsets in these notes, with 0 for a topic that has been made anew since."""
-        made_anew = topics_made_anew(notes.get("topic_ids", {}), self.ids, self._snapshots)
-        return {p: 0 if p[0] in made_anew else at for p, at in offsets_in(notes).items()}
+        """The offsets in these notes, with 0 for a topic that has been recreated since."""
+        recreated = recreated_topics(notes.get("topic_ids", {}), self.ids, self._snapshots)
+        return {p: 0 if p[0] in recreated else at for p, at in offsets_in(notes).items()}
 
 
 def export_state(config: Config) -> Cells:
-    """Copies the committed state. Its note `settled` is true if no input flowed meanwhile."""
+    """Copies the committed state. The note `settled` says that no input flowed during the copy."""
     adapter, names = connect(config.kafka), config.kafka.names
     with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
@@ -77,26 +77,27 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(adapter.cluster()))
         counts = ensure_topics(cluster, config, adapter.host)
-        topic, homes = settings.names.snapshots, counts[settings.names.snapshots]
+        topic, home_count = settings.names.snapshots, counts[settings.names.snapshots]
         member = stack.enter_context(closing(adapter.member(settings.group, topic)))
-        assignment = _own_everything(member, homes, adapter.host)
-        fence(adapter, range(1, homes))
+        assignment = _own_everything(member, home_count, adapter.host)
+        fence(adapter, range(1, home_count))
         writer = stack.enter_context(closing(adapter.writer(transactional_id(settings, 0))))
         topics = _TopicIds(cluster, config)
-        _, current = _merged_notes(_current_state(adapter, cluster, config, homes, force), topics)
+        replaced = _current_state(adapter, cluster, config, home_count, force)
+        _, current = _merged_notes(replaced, topics)
         resumed = None if rewind else current
         offsets, skipped = _positions(cluster, config, counts, topics.offsets_in(notes), resumed)
         retried = (notes if rewind else current).get("retried", notes.get("retried", {}))
         ends = cluster.end_offsets(partitions_of(topic, counts))
 
-        parts: list[Cells] = [{} for _ in range(homes)]
+        parts: list[Cells] = [{} for _ in range(home_count)]
         for name in cells.keys() - {SHARED}:
-            parts[partition_for(name, homes)][name] = cells[name]
+            parts[partition_for(name, home_count)][name] = cells[name]
         writer.begin()
         for home, part in enumerate(parts):
-            own = _notes_of_home(home, homes, offsets, retried) | {"topic_ids": topics.ids}
+            own = _notes_of_home(home, home_count, offsets, retried) | {"topic_ids": topics.ids}
             part[SHARED] = shared_cells(watermark, own)
-            log = Changelog(homes, ends[topic, home])
+            log = Changelog(home_count, ends[topic, home])
             for key, value in log.snapshot(part, adapter.host.now()):
                 writer.send(topic, home, key, value)
         writer.commit(offsets | writer.flush(), assignment)
@@ -104,11 +105,11 @@ def import_state(config: Config, cells: Cells, *, force: bool, rewind: bool) -> 
 
 
 def _notes_of_home(
-    home: int, homes: int, offsets: Mapping[Partition, int], retried: Mapping[str, int]
+    home: int, home_count: int, offsets: Mapping[Partition, int], retried: Mapping[str, int]
 ) -> dict[str, Any]:
-    lanes = {lane: at for lane, at in retried.items() if lane_partition(lane) % homes == home}
-    notes = {"retried": lanes, "offsets": {topic: {} for topic, _ in offsets}}
-    note_offsets(notes, {each: at for each, at in offsets.items() if each[1] % homes == home})
+    own = {k: at for k, at in retried.items() if partition_of_retry_key(k) % home_count == home}
+    notes = {"retried": own, "offsets": {topic: {} for topic, _ in offsets}}
+    note_offsets(notes, {each: at for each, at in offsets.items() if each[1] % home_count == home})
     return notes
 
 
@@ -119,7 +120,7 @@ def _merged_notes(parts: list[Cells], topics: _TopicIds) -> tuple[int, dict[str,
         # A topic that is missing now keeps its old id, beside its old offsets.
         merged["topic_ids"] = notes.get("topic_ids", {}) | merged["topic_ids"]
         merged.setdefault("retried", {}).update(notes.get("retried", {}))
-    # A partition with no experiment has no reason to save its time.
+    # A partition with no experiment does not keep its stored watermark up to date.
     times = [shared_state(part)[0] for part in parts if len(part) > 1]
     return min(times, default=0), merged
 
@@ -137,23 +138,23 @@ def _in_transit(adapter: Adapter, cluster: Cluster, topic: str, notes: dict[str,
     return False
 
 
-def _own_everything(member: Member, homes: int, host: Host) -> Assignment:
+def _own_everything(member: Member, home_count: int, host: Host) -> Assignment:
     deadline = host.monotonic() + _JOIN_SECONDS
     while (assignment := member.poll()) is None:
         if host.monotonic() > deadline:
             raise BrokerFault(f"could not join the consumer group in {_JOIN_SECONDS} s")
-    if len(assignment.partitions) < homes:
+    if len(assignment.partitions) < home_count:
         raise ConfigError("agents are running in this consumer group; stop them first")
     return assignment
 
 
 def _current_state(
-    adapter: Adapter, cluster: Cluster, config: Config, homes: int, force: bool
+    adapter: Adapter, cluster: Cluster, config: Config, home_count: int, force: bool
 ) -> list[Cells]:
-    """What is about to be replaced, as far as it can be read."""
-    recovery = Recovery(adapter, cluster, config.kafka, homes)
+    """The state that an import will replace, without the partitions that cannot be read."""
+    recovery = Recovery(adapter, cluster, config.kafka, home_count)
     parts = []
-    for home in range(homes):
+    for home in range(home_count):
         try:
             parts.append(recovery.restore([home], any_layout=True)[home].cells)
         except StateError:
@@ -173,7 +174,7 @@ def _positions(
     exported: Mapping[Partition, int],
     current: dict[str, Any] | None,
 ) -> tuple[dict[Partition, int], int]:
-    """Where reading goes on, and how many offsets that is past the snapshot.
+    """The offsets at which reading resumes, and how many offsets after the snapshot that skips.
 
     With no `current` notes, reading rewinds to the snapshot's own offsets.
     """

@@ -15,7 +15,7 @@ from thompson_agent.kafka import repartition
 from thompson_agent.kafka.adapter import Adapter, Cluster, connect
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
-from thompson_agent.kafka.topics import all_topics, cleanup_policy, plan_topics, topic_faults
+from thompson_agent.kafka.topics import all_topics, cleanup_policy, plan_topics, topic_problems
 
 
 class Finding(NamedTuple):
@@ -24,7 +24,7 @@ class Finding(NamedTuple):
 
 
 def check_cluster(config: Config) -> Iterator[Finding]:
-    """Goes on after an error, unless the connection is lost."""
+    """Yields the result of each check. It goes on after an error, unless the connection is lost."""
     kafka = config.kafka
     try:
         adapter = connect(kafka)
@@ -59,13 +59,13 @@ def _topics(cluster: Cluster, config: Config) -> Iterator[Finding]:
         if missing := sorted(needs[topic] - allowed):
             names = ", ".join(name.title().replace("_", "") for name in missing)
             yield Finding("error", f"no ACL allows {names} on topic {topic}; see docs/security.md")
-    yield from (Finding("error", fault) for fault in topic_faults(cluster, config, counts))
-    homes = counts.get(kafka.names.snapshots, kafka.partitions)
-    if homes != kafka.partitions:
+    yield from (Finding("error", problem) for problem in topic_problems(cluster, config, counts))
+    home_count = counts.get(kafka.names.snapshots, kafka.partitions)
+    if home_count != kafka.partitions:
         yield Finding(
             "warning",
             f"kafka.partitions is {kafka.partitions}, but the partition count of "
-            f"{kafka.names.snapshots} is {homes}, which is what counts and must never change",
+            f"{kafka.names.snapshots} is {home_count}, which is what counts and must never change",
         )
     for topic in counts:
         try:
@@ -95,7 +95,7 @@ def _needs(config: Config) -> dict[str, set[str]]:
 
 
 def _risks(config: Config, topic: str, settings: Mapping[str, str]) -> Iterator[str]:
-    """Settings that the agent runs with, and that can lose something later."""
+    """The topic's settings that let the agent run, but may lose data later."""
     names = config.kafka.names
     policy = cleanup_policy(settings)
     if topic == names.allocations and policy != "compact":
@@ -116,14 +116,14 @@ def _risks(config: Config, topic: str, settings: Mapping[str, str]) -> Iterator[
 def _group(cluster: Cluster, config: Config) -> Iterator[Finding]:
     group = config.kafka.group
     cluster.group_offsets(group, [(config.kafka.names.rewards, 0)])
-    yield Finding("ok", f"the coordinator of group {group} answers")
+    yield Finding("ok", f"the coordinator of group {group} responds")
 
 
 def _state(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
     topic = config.kafka.names.snapshots
     try:
-        if homes := cluster.partition_counts([topic]).get(topic):
-            stored = Recovery(adapter, cluster, config.kafka, homes).restore(range(homes))
+        if home_count := cluster.partition_counts([topic]).get(topic):
+            stored = Recovery(adapter, cluster, config.kafka, home_count).restore(range(home_count))
             found = any(each.cells for each in stored.values())
             yield Finding("ok", "the stored state is sound" if found else "no state is stored yet")
     except ConfigError:
@@ -132,17 +132,17 @@ def _state(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator[Findi
 
 
 def _transaction(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator[Finding]:
-    """Writes a record that means nothing to the rekeyed topic, aborts it, and reads past it."""
-    place, value = (config.kafka.names.rekeyed, 0), repartition.pack_watermark([], 0)
-    exists = bool(cluster.partition_counts([place[0]]))
+    """Writes an empty watermark to the rekeyed topic, aborts it, and checks that it is hidden."""
+    partition, value = (config.kafka.names.rekeyed, 0), repartition.pack_watermark([], 0)
+    exists = bool(cluster.partition_counts([partition[0]]))
     try:
         with closing(adapter.writer(f"{config.kafka.group}-check")) as writer:
             if not exists:
                 yield Finding("ok", "transactions are available")
                 return
             writer.begin()
-            writer.send(*place, None, value)
-            end = writer.flush()[place]
+            writer.send(*partition, None, value)
+            end = writer.flush()[partition]
     except BrokerFault as error:
         yield Finding(
             "error",
@@ -151,7 +151,7 @@ def _transaction(adapter: Adapter, cluster: Cluster, config: Config) -> Iterator
             "A topic's min.insync.replicas must not exceed its replicas",
         )
         return
-    if list(read_between(adapter, {place: end - 1}, {place: end})):
+    if list(read_between(adapter, {partition: end - 1}, {partition: end})):
         yield Finding("error", "the broker shows aborted records, so counts would not be exact")
     else:
         yield Finding("ok", "a transaction was written and aborted, and readers do not see it")

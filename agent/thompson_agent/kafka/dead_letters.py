@@ -25,14 +25,14 @@ class Letter(NamedTuple):
     reason: str
     message: str
     whole: bool
-    """False if it was cut short, or no agent wrote it. It cannot be retried then."""
+    """False if it was truncated, or no agent wrote it. It cannot be retried then."""
     partition: int
     offset: int
     retried: bool
 
     @property
-    def lane(self) -> str:
-        """Its partition and reason. A lane is retried in order, so one offset shows how far."""
+    def retry_key(self) -> str:
+        """Its partition and reason. Letters of one key are retried in order of their offsets."""
         return f"{self.partition}/{self.reason}"
 
 
@@ -65,34 +65,34 @@ def read_letters(config: Config) -> Iterator[Letter]:
             retried |= shared_state(stored.cells)[1].get("retried", {})
     for record in read_between(adapter, firsts, ends):
         letter = _decode(record)
-        yield letter._replace(retried=letter.offset < retried.get(letter.lane, 0))
+        yield letter._replace(retried=letter.offset < retried.get(letter.retry_key, 0))
 
 
 def send_again(config: Config, letters: Iterator[Letter]) -> int:
-    """Hands the letters to the agents, which take each only once. Returns how many were sent."""
+    """Sends the letters to the agents, which apply each at most once. Returns their number."""
     adapter, rekeyed = connect(config.kafka), config.kafka.names.rekeyed
     with closing(adapter.cluster()) as cluster:
-        homes = partition_counts(cluster, config)[rekeyed]
+        home_count = partition_counts(cluster, config)[rekeyed]
     sent = 0
     with closing(adapter.writer()) as writer:
         for sent, letter in enumerate(letters, 1):
             forwarded = repartition.RepartitionRecord(
-                [letter.source], retry=(letter.lane, letter.offset)
+                [letter.source], retry=(letter.retry_key, letter.offset)
             )
-            writer.send(rekeyed, letter.partition % homes, None, repartition.pack(forwarded))
+            writer.send(rekeyed, letter.partition % home_count, None, repartition.pack(forwarded))
             if not sent % _FLUSH_EVERY:
                 writer.flush()
         writer.flush()
     return sent
 
 
-def lane_partition(lane: str) -> int:
-    return int(lane.partition("/")[0])
+def partition_of_retry_key(key: str) -> int:
+    return int(key.partition("/")[0])
 
 
-def outlived_lanes(retried: Mapping[str, int], ends: Mapping[int, int]) -> list[str]:
-    """The lanes whose offset is past the topic's end, which shows that it was made anew."""
-    return [lane for lane, at in retried.items() if at > ends.get(lane_partition(lane), 0)]
+def stale_retry_keys(retried: Mapping[str, int], ends: Mapping[int, int]) -> list[str]:
+    """The keys whose offset is past the topic's end, which shows that it was recreated."""
+    return [key for key, at in retried.items() if at > ends.get(partition_of_retry_key(key), 0)]
 
 
 def _decode(record: Record) -> Letter:

@@ -1,7 +1,8 @@
 """Transactional ids. An agent writes under that of the lowest home partition that it owns.
 
-The group keeps commits safe, by refusing the offsets of an old owner. A new owner also takes the
-old one's id. That ends any transaction left open, so that nobody has to wait for it to time out.
+The consumer group is what makes commits safe: it refuses the offsets of an old owner. A new owner
+also opens a writer under the id of each partition that it gains. That aborts any transaction left
+open under the id, so that readers need not wait for it to time out.
 """
 
 from collections.abc import Collection

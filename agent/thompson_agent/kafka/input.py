@@ -1,8 +1,9 @@
-"""Reading the input of an agent's shards, and knowing how far in time that has got.
+"""Reading the input of an agent's shards, and tracking its watermark.
 
-That time is the watermark. Once the reader has passed an end offset, the partition's watermark is
-the time at which that offset was fetched. In a backlog it follows the records' own timestamps. So a
-window never closes because the agent is late, and time still passes on an idle topic.
+The watermark is the time up to which the input has been read. Once the reader has passed an end
+offset, the partition's watermark is the time at which that offset was fetched. In a backlog it
+follows the records' own timestamps. So a window never closes because the agent is late, and time
+still passes on an idle topic.
 """
 
 from collections import deque
@@ -19,18 +20,18 @@ from thompson_agent.kafka.adapter import Cluster, Partition, Reader
 from thompson_agent.kafka.adapters import polled
 from thompson_agent.kafka.open_transactions import OpenTransactions
 from thompson_agent.kafka.shard import Shard
-from thompson_agent.kafka.starts import Starts
+from thompson_agent.kafka.start_offsets import StartOffsets
 from thompson_agent.kafka.step_limit import FULL, StepLimit
 from thompson_agent.kafka.topics import changed_topics
 from thompson_agent.monitoring.monitor import Monitor
 
-_LEAD = 30_000
-"""How far one partition may run ahead of the slowest under backpressure."""
+_MOST_AHEAD = 30_000
+"""Under backpressure, the milliseconds by which a partition's watermark may exceed the least."""
 _BACKLOG = 2000
 """A poll that returns this many records has likely left more behind."""
 _MOST_POLLS, _REFILL_SECONDS = 12, 0.05
 _ID_CHECK_SECONDS = 0.1
-"""Less than it takes to delete a topic, make it anew, fill it, and have a reader find it."""
+"""Less than it takes to delete a topic, recreate it, fill it, and have a reader find it."""
 
 
 class InputReader:
@@ -47,34 +48,31 @@ class InputReader:
     ) -> None:
         self._reader, self._cluster, self._monitor = reader, cluster, monitor
         self._limit, rekeyed = limit, config.kafka.names.rekeyed
-        homes = counts[rekeyed]
-        self.shares = {
+        self.partitions = {
             home: [
                 (topic, partition)
                 for topic in (rekeyed, *config.input_topics)
-                for partition in range(home, counts[topic], homes)
+                for partition in range(home, counts[topic], counts[rekeyed])
             ]
             for home in shards
         }
         """Each shard's partitions, its rekeyed one first."""
-        partitions = [each for share in self.shares.values() for each in share]
-        starts = Starts(cluster, config, partitions, monitor)
+        partitions = [each for own in self.partitions.values() for each in own]
+        starts = StartOffsets(cluster, config, partitions, monitor)
         self.positions: dict[Partition, int] = {}
-        for home, share in self.shares.items():
-            self.positions |= starts.of(shards[home], share)
-        # An owner whose snapshots topic is made anew must go on: only it still has the state.
+        for home, own in self.partitions.items():
+            self.positions |= starts.of(shards[home], own)
+        # If the snapshots topic is recreated, the owner must go on: only its memory has the state.
         snapshots = config.kafka.names.snapshots
         self._topic_ids = {t: known for t, known in starts.topic_ids.items() if t != snapshots}
         self._id_check = Every(host, _ID_CHECK_SECONDS)
         self._open_transactions = OpenTransactions(cluster)
         self._watermarks = {each: 0 for each in self.positions if each[0] != rekeyed}
-        self._sampled = dict(self._watermarks)
+        self._last_earliest = dict(self._watermarks)
         """The earliest timestamp in each partition's last poll."""
-        self._probes: dict[Partition, deque[tuple[int, int]]] = {
-            p: deque() for p in self._watermarks
-        }
+        self._ends_ahead = {each: deque[tuple[int, int]]() for each in self._watermarks}
         """End offsets that have not been reached, each with when it was fetched."""
-        # What an earlier owner forwarded is older than what follows it in the input.
+        # Events that an earlier owner forwarded are read first, to keep each partition in order.
         self._draining = {each: end for each, end in starts.ends.items() if each[0] == rekeyed}
         self._fetched: list[Messages] = []
         self._paused: set[Partition] = set()
@@ -86,7 +84,7 @@ class InputReader:
         return 0 if self._draining else min(self._watermarks.values(), default=now)
 
     def poll(self, timeout: float) -> list[Messages]:
-        """The next records. They come again until they are consumed."""
+        """Returns the next records. Later polls return them again until they are consumed."""
         if not self._fetched:
             self._fetched = self._fetch(timeout)
             if self._fetched:
@@ -97,25 +95,27 @@ class InputReader:
         """Marks this many of the polled records as used, counting in order through the list."""
         used, self._fetched = polled.split(self._fetched, count)
         self.positions |= self._reader.positions() | polled.first_offsets(self._fetched)
-        self._pass_probes()
+        self._note_ends_reached()
         self._note_timestamps(used)
         if self._draining:
             self._assign_reader()
 
-    def probe(self, now: int, needs_backpressure: bool) -> None:
-        """Fetches the end offsets. `now` must have been read before the call."""
+    def fetch_end_offsets(self, now: int, needs_backpressure: bool) -> None:
+        """Also pauses partitions that run ahead. `now` must have been read before the call."""
         ends = self._cluster.end_offsets(self.positions)
         self._check_topic_ids()
-        for partition, probes in self._probes.items():
-            if len(probes) > 100:
-                probes.pop()
-            probes.append((ends[partition], now))
-        self._pass_probes()
-        self._monitor.lag({each: max(ends[each] - at, 0) for each, at in self.positions.items()})
-        self._monitor.blocked(self._open_transactions.blocking(self.positions, ends, now))
+        for partition, ahead in self._ends_ahead.items():
+            if len(ahead) > 100:
+                ahead.pop()
+            ahead.append((ends[partition], now))
+        self._note_ends_reached()
+        self._monitor.unread = {p: max(ends[p] - at, 0) for p, at in self.positions.items()}
+        self._monitor.blocked_for = self._open_transactions.blocking(self.positions, ends, now)
         slowest = self.watermark(now)
         self._paused = {
-            p for p, to in self._watermarks.items() if needs_backpressure and to > slowest + _LEAD
+            p
+            for p, to in self._watermarks.items()
+            if needs_backpressure and to > slowest + _MOST_AHEAD
         }
         self._assign_reader()
 
@@ -134,10 +134,10 @@ class InputReader:
         return fetched
 
     def _check_topic_ids(self) -> None:
-        """A reader would carry its old offsets into a new topic of the same name."""
+        """Raises if a topic was recreated, since the reader would go on at its old offsets."""
         ids = self._cluster.topic_ids(self._topic_ids) if self._id_check.due() else {}
         if changed := changed_topics(self._topic_ids, ids):
-            raise BrokerFault(f"topic {', '.join(sorted(changed))} was made anew")
+            raise BrokerFault(f"topic {', '.join(sorted(changed))} was recreated")
 
     def _assign_reader(self) -> None:
         """Reads what an earlier owner forwarded, and after that every partition not paused."""
@@ -148,21 +148,21 @@ class InputReader:
             self._reading, self._fetched = wanted, []
             self._reader.assign({each: self.positions[each] for each in wanted})
 
-    def _pass_probes(self) -> None:
-        for partition, probes in self._probes.items():
-            while probes and self.positions[partition] >= probes[0][0]:
-                self._watermarks[partition] = max(self._watermarks[partition], probes.popleft()[1])
+    def _note_ends_reached(self) -> None:
+        for partition, ahead in self._ends_ahead.items():
+            while ahead and self.positions[partition] >= ahead[0][0]:
+                self._watermarks[partition] = max(self._watermarks[partition], ahead.popleft()[1])
 
     def _note_timestamps(self, used: list[Messages]) -> None:
         """Moves watermarks on in a backlog, to the earliest timestamp of the last two polls.
 
-        So one record with a wrong clock moves nothing.
+        Taking two polls keeps a single record with a wrong timestamp from moving a watermark.
         """
         earliest: dict[Partition, int] = {}
         for messages in used:
             partitions, times = messages.partitions, messages.timestamps
             if times.min() < MILLISECONDS_FROM:
-                # Some producers stamp seconds. What is still too small then, such as -1, is absent.
+                # Some producers stamp seconds. A time too small even for that, like -1, is ignored.
                 times = np.where((times > 0) & (times < MILLISECONDS_FROM), times * 1000, times)
                 is_known = times >= MILLISECONDS_FROM
                 partitions, times = partitions[is_known], times[is_known]
@@ -170,8 +170,8 @@ class InputReader:
                 partition = messages.topic, number
                 earliest[partition] = min(earliest.get(partition, timestamp), timestamp)
         for partition, timestamp in earliest.items():
-            if probes := self._probes.get(partition):
-                reached = min(timestamp, self._sampled[partition])
-                if self._watermarks[partition] < reached < probes[0][1]:
+            if ahead := self._ends_ahead.get(partition):
+                reached = min(timestamp, self._last_earliest[partition])
+                if self._watermarks[partition] < reached < ahead[0][1]:
                     self._watermarks[partition] = reached
-                self._sampled[partition] = timestamp
+                self._last_earliest[partition] = timestamp

@@ -11,7 +11,7 @@ class InputNotices:
         self._warn_of_wait, self._check_mappings = Every(host, 60), Every(host, 2)
         self._check_mappings.postpone(2)
         self._was_waiting = False
-        self._suspects: set[str] = set()
+        self._unmatched_before: set[str] = set()
         self._reported: set[str] = set()
 
     def report(self, waiting: str | None, unmatched: Callable[[], dict[str, str]]) -> None:
@@ -26,7 +26,7 @@ class InputNotices:
 
     def _report_unmatched(self, warnings: dict[str, str]) -> None:
         """Names a mapping once, when two checks in a row find that it has matched nothing."""
-        for name in sorted((self._suspects & warnings.keys()) - self._reported):
+        for name in sorted((self._unmatched_before & warnings.keys()) - self._reported):
             logs.warning("input_unmatched", warnings[name], input=name)
             self._reported.add(name)
-        self._suspects = set(warnings)
+        self._unmatched_before = set(warnings)

@@ -10,7 +10,7 @@ _glibc = _libc if hasattr(_libc, "malloc_trim") else None
 
 
 def share_one_heap() -> None:
-    """Makes threads allocate from the main heap. Call it before any has started.
+    """Makes threads allocate from the main heap. Call it before any thread has started.
 
     glibc would give each thread a heap of its own, whose free top `release_free_memory` cannot
     return. Each rebalance starts new threads, so in time every heap would keep a fetch's buffers.

@@ -17,13 +17,13 @@ class OpenTransactions:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._stuck: dict[Partition, tuple[int, int]] = {}
-        """For each partition with unread records: its position, and since when it has stood."""
+        """For each partition with unread records: its position, and when that last moved."""
         self._reported: set[Partition] = set()
 
     def blocking(
         self, positions: Mapping[Partition, int], ends: Mapping[Partition, int], now: int
     ) -> dict[Partition, float]:
-        """For each blocked partition, the seconds that it has been. Logs those that last."""
+        """The seconds for which each blocked partition has been blocked. Logs the long waits."""
         before, self._stuck = self._stuck, {}
         for partition, position in positions.items():
             if position < ends[partition]:
@@ -42,14 +42,14 @@ class OpenTransactions:
         return {each: wait / 1000 for each, wait in blocked.items()}
 
 
-def _report_blocked(place: Partition, offset: int, wait: int) -> None:
-    topic, partition = place
+def _report_blocked(partition: Partition, offset: int, wait: int) -> None:
+    topic, number = partition
     logs.warning(
         "input_blocked",
         f"a producer has kept a transaction open for {wait // 1000} s at offset {offset} in "
-        f"partition {partition} of {topic}. Nothing after it is read, and no window closes, until "
+        f"partition {number} of {topic}. Nothing after it is read, and no window closes, until "
         "it ends or times out. `kafka-transactions.sh describe-producers` shows whose it is",
         topic=topic,
-        partition=partition,
+        partition=number,
         offset=offset,
     )

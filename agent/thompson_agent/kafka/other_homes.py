@@ -1,4 +1,4 @@
-"""Reading other agents' homes from outside the group, for the status page."""
+"""Reading other agents' home partitions from outside the group, for the status page."""
 
 from collections.abc import Collection
 from contextlib import closing
@@ -15,7 +15,7 @@ from thompson_agent.monitoring.elsewhere import Home, Homes
 MOST_BYTES = 32 * 2**20
 """A home is loaded whole, beside the agent's own state, so a larger one is left unread."""
 _RETRY_SECONDS = 300
-"""How long a home that could not be read is left alone."""
+"""How long to wait before reading a home again that could not be read."""
 _LARGE_BYTES = 2**20
 
 
@@ -24,16 +24,15 @@ class OtherHomes:
         self._config = config
 
     def read(self, known: Homes, own: Collection[int]) -> Homes:
-        """One home at a time, and only those that have changed."""
+        """Reads the homes that have changed since `known`, one at a time, except for `own`."""
         settings, found = self._config.kafka, {}
         with closing(self._adapter.cluster()) as cluster:
-            places = partitions_of(
-                settings.names.snapshots, partition_counts(cluster, self._config)
-            )
+            counts = partition_counts(cluster, self._config)
+            partitions = partitions_of(settings.names.snapshots, counts)
             recovery = Recovery(
-                self._adapter, cluster, settings, len(places), most_bytes=MOST_BYTES
+                self._adapter, cluster, settings, len(partitions), most_bytes=MOST_BYTES
             )
-            for (_, number), end in cluster.end_offsets(places).items():
+            for (_, number), end in cluster.end_offsets(partitions).items():
                 if number in own:
                     continue
                 last, now = known.get(number), self._adapter.host.now() / 1000

@@ -10,7 +10,7 @@ from thompson_agent.core.errors import StateError
 from thompson_agent.kafka.adapter import Adapter, Cluster
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.snapshots.cells import Cells
-from thompson_agent.snapshots.changelog import Changelog, Stretch
+from thompson_agent.snapshots.changelog import Changelog, LogRange
 from thompson_agent.snapshots.format import Damaged
 
 _TAIL = 16
@@ -24,21 +24,21 @@ class RestoredState(NamedTuple):
 
 
 class Recovery:
-    """Reads only the newest generation, so its time depends on the state's size and not its age."""
+    """Reads from the newest snapshot on, so its time depends on the state's size, not its age."""
 
     def __init__(
         self,
         adapter: Adapter,
         cluster: Cluster,
         settings: KafkaSettings,
-        homes: int,
-        heartbeat: Callable[[], None] = lambda: None,
+        home_count: int,
+        on_poll: Callable[[], None] = lambda: None,
         most_bytes: float = math.inf,
     ) -> None:
-        """A read of more than `most_bytes` is given up with a `StateError`."""
+        """Calls `on_poll` before each poll. Raises `StateError` on reading over `most_bytes`."""
         self._most_bytes = most_bytes
-        self._adapter, self._cluster, self._heartbeat = adapter, cluster, heartbeat
-        self._group, self._homes = settings.group, homes
+        self._adapter, self._cluster, self._on_poll = adapter, cluster, on_poll
+        self._group, self._home_count = settings.group, home_count
         self._topic, self._rekeyed = settings.names.snapshots, settings.names.rekeyed
 
     def restore(
@@ -54,31 +54,29 @@ class Recovery:
 
     def _restore(self, wanted: Collection[int], any_layout: bool) -> dict[int, RestoredState]:
         topic, cluster = self._topic, self._cluster
-        # The group's offsets are read first, so that the log cannot be behind them.
+        # The group's offsets are read before the log's end, so that they cannot be ahead of it.
         in_group = [(each, home) for each in (topic, self._rekeyed) for home in wanted]
         committed = cluster.group_offsets(self._group, in_group)
-        places = [(topic, home) for home in {0, *wanted}]
-        self._ends = {home: end for (_, home), end in cluster.end_offsets(places).items()}
-        self._firsts = {home: at for (_, home), at in cluster.first_offsets(places).items()}
-        stretches = self._tails(wanted)
+        partitions = [(topic, home) for home in {0, *wanted}]
+        self._ends = {home: end for (_, home), end in cluster.end_offsets(partitions).items()}
+        self._firsts = {home: at for (_, home), at in cluster.first_offsets(partitions).items()}
+        ranges = self._tails(wanted)
         if not any_layout:
-            # An empty partition may have been added later, which partition 0's records would show.
-            unsure = 0 not in wanted and any(not each.newest for each in stretches.values())
-            self._check_layout([*stretches.values(), *self._tails([0] if unsure else []).values()])
-        bases = {home: tail.newest.base for home, tail in stretches.items() if tail.newest}
-        stretches |= self._read(bases)
+            # An empty partition may have been added since. Partition 0 has the earlier count.
+            unsure = 0 not in wanted and any(not each.newest for each in ranges.values())
+            self._check_layout([*ranges.values(), *self._tails([0] if unsure else []).values()])
+        bases = {home: tail.newest.base for home, tail in ranges.items() if tail.newest}
+        ranges |= self._read(bases)
 
         restored = {}
-        for home, stretch in stretches.items():
-            committed_offset = committed.get((topic, home))
-            ever_written = (
-                committed_offset or (self._rekeyed, home) in committed or self._firsts[home]
-            )
-            if not (home in bases or stretch.faults or ever_written):
-                restored[home] = RestoredState({}, Changelog(self._homes, self._ends[home]))
+        for home, log_range in ranges.items():
+            written_to = committed.get((topic, home))
+            ever_written = written_to or (self._rekeyed, home) in committed or self._firsts[home]
+            if not (home in bases or log_range.faults or ever_written):
+                restored[home] = RestoredState({}, Changelog(self._home_count, self._ends[home]))
                 continue
             try:
-                restored[home] = self._recover(home, stretch, committed_offset)
+                restored[home] = self._recover(home, log_range, written_to)
             except Damaged as error:
                 raise Damaged(
                     f"the state in partition {home} of {topic} is lost or damaged: {error}. "
@@ -89,16 +87,16 @@ class Recovery:
                 raise StateError(f"partition {home} of {topic}: {error}") from error
         return restored
 
-    def _recover(self, home: int, stretch: Stretch, committed_offset: int | None) -> RestoredState:
+    def _recover(self, home: int, log_range: LogRange, committed: int | None) -> RestoredState:
         try:
-            stored = RestoredState(*Changelog.recover(stretch, committed_offset))
+            stored = RestoredState(*Changelog.recover(log_range, committed))
         except Damaged:
-            if stretch.newest is None or stretch.newest.earlier_base < 0:
+            if log_range.newest is None or log_range.newest.earlier_base < 0:
                 raise
-            stretch = self._read({home: stretch.newest.earlier_base})[home]
-            stored = RestoredState(*Changelog.recover(stretch, committed_offset))
+            log_range = self._read({home: log_range.newest.earlier_base})[home]
+            stored = RestoredState(*Changelog.recover(log_range, committed))
         else:
-            if not stretch.faults:
+            if not log_range.faults:
                 return stored
         logs.warning(
             "state_damaged",
@@ -108,9 +106,9 @@ class Recovery:
         )
         return stored
 
-    def _tails(self, homes: Collection[int]) -> dict[int, Stretch]:
-        """Reads back from each partition's end until it finds a sound record, or the start."""
-        tails: dict[int, Stretch] = {}
+    def _tails(self, homes: Collection[int]) -> dict[int, LogRange]:
+        """Reads back from each partition's end until it finds an intact record, or the start."""
+        tails: dict[int, LogRange] = {}
         length = _TAIL
         while homes:
             tails |= self._read({home: self._ends[home] - length for home in homes})
@@ -119,14 +117,14 @@ class Recovery:
             length *= 16
         return tails
 
-    def _read(self, starts: Mapping[int, int]) -> dict[int, Stretch]:
+    def _read(self, starts: Mapping[int, int]) -> dict[int, LogRange]:
         topic, size = self._topic, 0
         records: dict[int, list[tuple[int, bytes | None]]] = {home: [] for home in starts}
         for source, _, _ in read_between(
             self._adapter,
             {(topic, home): max(start, self._firsts[home]) for home, start in starts.items()},
             {(topic, home): self._ends[home] for home in starts},
-            self._heartbeat,
+            self._on_poll,
         ):
             records[source.partition].append((source.offset, source.value))
             if (size := size + len(source.value or b"")) > self._most_bytes:
@@ -134,13 +132,13 @@ class Recovery:
                     f"the state in partition {source.partition} of {topic} is over "
                     f"{self._most_bytes / 2**20:g} MB; ask its owner, or use `status`"
                 )
-        return {home: Stretch(found, self._ends[home]) for home, found in records.items()}
+        return {home: LogRange(found, self._ends[home]) for home, found in records.items()}
 
-    def _check_layout(self, tails: Collection[Stretch]) -> None:
+    def _check_layout(self, tails: Collection[LogRange]) -> None:
         for tail in tails:
-            if tail.newest and tail.newest.homes != self._homes:
+            if tail.newest and tail.newest.home_count != self._home_count:
                 raise StateError(
-                    f"topic {self._topic} has {self._homes} partitions, and its state was spread "
-                    f"over {tail.newest.homes}. Spread it anew: `snapshot export FILE`, then "
-                    "`snapshot import --force FILE`"
+                    f"topic {self._topic} has {self._home_count} partitions, and its state was "
+                    f"spread over {tail.newest.home_count}. Spread it anew: `snapshot export "
+                    "FILE`, then `snapshot import --force FILE`"
                 )

@@ -20,9 +20,9 @@ _ORIGIN_BYTES = 80
 class RepartitionRecord(NamedTuple):
     sources: list[Source]
     watermark: tuple[list[int], int] | None = None
-    """Home partitions, and the time up to which their input has been read and passed on."""
+    """Home partitions, and the time up to which their input has been read and forwarded."""
     retry: tuple[str, int] | None = None
-    """The lane and offset of the dead letter that the one source came from."""
+    """For a retry: the `retry_key` and offset of the dead letter that is its only source."""
 
 
 def pack(forwarded: RepartitionRecord) -> bytes:
@@ -33,7 +33,7 @@ def pack(forwarded: RepartitionRecord) -> bytes:
 
 
 def unpack(record: bytes) -> RepartitionRecord:
-    """Raises `Damaged` for what no agent wrote."""
+    """Raises `Damaged` for a record that no agent wrote."""
     header, _, values = bytes(unseal(record, VERSION)).partition(b"\n")
     try:
         origins, watermark, retry = orjson.loads(header)

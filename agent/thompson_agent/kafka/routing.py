@@ -1,4 +1,4 @@
-"""From records to events, sorted by the home partition that is to apply them."""
+"""Decoding records into events, and grouping those by their experiment's home partition."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ class Routed:
     refused: list[DeadLetter] = field(default_factory=list)
     skipped: int = 0
     records: int = 0
-    """How many of the records it covers."""
+    """How many of the polled records were decoded."""
     experiments: int = 0
     """How many experiments its events name."""
     waiting: str | None = None
@@ -41,7 +41,7 @@ class Routed:
 
 
 class Partitioner(dict[str, int]):
-    """Each name's partition. The hash is too slow to work out for every event."""
+    """A cache of each name's partition, since the hash is too slow to compute for every event."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -54,11 +54,13 @@ class Partitioner(dict[str, int]):
 
 
 class Router:
-    def __init__(self, config: Config, homes: int, shards: Mapping[int, Shard], host: Host) -> None:
+    def __init__(
+        self, config: Config, home_count: int, shards: Mapping[int, Shard], host: Host
+    ) -> None:
         self._decoder = Decoder(config, registry_of(config, host))
         self._notices = InputNotices(host)
         self._rekeyed = config.kafka.names.rekeyed
-        self._homes = Partitioner(homes)
+        self._homes = Partitioner(home_count)
         self._shards = shards
 
     def route(self, polled: list[Messages], most: int = limits.MESSAGE_EVENTS) -> Routed:
@@ -98,19 +100,19 @@ class Router:
                 return
 
     def _read_forwarded(self, record: Source) -> Decoded:
-        """Reads the record whole. The shard learns of it only after the registry has answered."""
+        """Decodes a rekeyed record. If the registry is unavailable, the shard stays unchanged."""
         shard = self._shards[record.partition]
         try:
             forwarded = repartition.unpack(record.value or b"")
         except Damaged:
-            shard.note_change()
+            shard.unsaved = True
             message = "this topic is the agent's own, and no agent wrote this record"
             return _NOTHING._replace(refused=[DeadLetter(record, Reason.UNREADABLE, message)])
         if forwarded.watermark:
-            shard.note_watermarks(*forwarded.watermark)
+            shard.watermarks |= dict.fromkeys(*forwarded.watermark)
             return _NOTHING
         parts = list(self._decode_all(forwarded.sources))
-        shard.note_change()
+        shard.unsaved = True
         if forwarded.retry and not shard.admit_retry(*forwarded.retry):
             return _NOTHING
         return _joined(parts)._replace(consumed=1)

@@ -9,7 +9,7 @@ from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.stored import partitions_of
 
-_REACHES = (2, 20, 200)
+_LOOKBACKS = (2, 20, 200)
 """Offsets to go back for each record wanted. Transaction markers and compaction leave gaps."""
 
 
@@ -21,8 +21,8 @@ def latest_records(config: Config, count: int) -> Iterator[tuple[str, list[Sourc
         for topic in filter(counts.__contains__, config.input_topics):
             partitions = partitions_of(topic, counts)
             firsts, ends = cluster.first_offsets(partitions), cluster.end_offsets(partitions)
-            for reach in _REACHES:
-                starts = {each: max(firsts[each], ends[each] - reach * count) for each in ends}
+            for lookback in _LOOKBACKS:
+                starts = {each: max(firsts[each], ends[each] - lookback * count) for each in ends}
                 sources = [record.source for record in read_between(adapter, starts, ends)]
                 if len(sources) >= count or starts == firsts:
                     break

@@ -1,7 +1,7 @@
 """A client for the HTTP API of Confluent's Schema Registry, which other registries speak too.
 
-Only the registry's own word that it has no such schema refuses a message. Any other failure, such
-as a wrong password or a proxy's 404, is `RegistryUnavailable`, so that nothing is lost over it.
+A message is refused only if the registry itself says that it has no such schema. Any other failure,
+such as a wrong password or a proxy's 404, is `RegistryUnavailable`, and the message waits.
 """
 
 import base64
@@ -56,7 +56,7 @@ class SchemaRegistry:
         self._settings, self._host, self._urls = settings, host, settings.urls
 
     def schema(self, schema_id: int) -> Schema:
-        # Ids are signed, and a registry answers one that is too large with an error of its own.
+        # Ids are signed, and for one that is too large a registry returns a different error.
         entry = self._get(f"/schemas/ids/{schema_id}") if schema_id < 2**31 else None
         if entry is None:
             raise Refusal(Reason.UNREADABLE, f"the schema registry has no schema {schema_id}")
@@ -65,7 +65,7 @@ class SchemaRegistry:
         return Schema(entry.schema_type or "AVRO", entry.schema, references)
 
     def check(self) -> None:
-        """Raises `RegistryUnavailable` unless a registry answers, and accepts the credentials."""
+        """Raises `RegistryUnavailable` unless a registry responds, and accepts the credentials."""
         self._get("/schemas/ids/0")
 
     def _follow(self, entry: _Entry, found: dict[str, str], visited: set[str]) -> None:
@@ -92,11 +92,11 @@ class SchemaRegistry:
                 return self._ask(url + path)
             except urllib.error.HTTPError as error:
                 hint = "; check its username and password" if error.code in (401, 403) else ""
-                faults.append(f"{url} answered {error.code} {error.reason}{hint}")
+                faults.append(f"{url} returned {error.code} {error.reason}{hint}")
             except (OSError, http.client.HTTPException) as error:
                 faults.append(f"{url}: {getattr(error, 'reason', None) or error!r}")
             except ValueError:
-                faults.append(f"{url} does not answer as a schema registry does")
+                faults.append(f"{url} does not respond as a schema registry does")
             self._urls.append(self._urls.pop(0))
         raise RegistryUnavailable(f"the schema registry is unavailable: {'; '.join(faults)}")
 

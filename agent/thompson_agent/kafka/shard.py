@@ -1,6 +1,6 @@
-"""One home partition: its experiments, its log, and how far its share of the input is read.
+"""A shard: one home partition in memory, with its engine, its changelog and its input offsets.
 
-Partition i of every input topic is read by the owner of home partition i mod the count.
+Partition i of every input topic is read by the owner of home partition i modulo their count.
 """
 
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.engine import Engine
 from thompson_agent.kafka.adapter import Partition
 from thompson_agent.kafka.recovery import RestoredState
-from thompson_agent.kafka.topics import partition_for, topics_made_anew
+from thompson_agent.kafka.topics import partition_for, recreated_topics
 
 
 def offsets_in(notes: Mapping[str, Any]) -> dict[Partition, int]:
@@ -28,64 +28,54 @@ class Shard:
     def __init__(
         self,
         home: int,
-        homes: int,
+        home_count: int,
         stored: RestoredState,
         config: Config,
         budget: RefreshBudget,
         entropy: bytes,
     ) -> None:
+        def owns(experiment: str) -> bool:
+            return partition_for(experiment, home_count) == home
+
         self.home, self.log = home, stored.log
-        self.engine = Engine(
-            config,
-            stored.cells,
-            entropy,
-            owns=lambda name: partition_for(name, homes) == home,
-            budget=budget,
-        )
+        self.engine = Engine(config, stored.cells, entropy, owns=owns, budget=budget)
         self.offsets = offsets_in(self.engine.notes)
         """The input offsets in the stored state, or those that it is about to get if `unsaved`."""
         self.topics: dict[str, object] = self.engine.notes.setdefault("offsets", {})
-        """The input topics that it has seen, even if none of their partitions fell to it."""
+        """The input topics that it has seen, even if it reads none of their partitions."""
         self.retried: dict[str, int] = self.engine.notes.setdefault("retried", {})
-        """For each lane of dead letters, the offset after the last one that was retried."""
+        """By `Letter.retry_key`, the offset after the last dead letter that was retried."""
         self._topic_ids: dict[str, str] = self.engine.notes.setdefault("topic_ids", {})
         """The id of each topic that an offset is stored for. Older state has none."""
         self.watermarks: dict[int, int] = {}
-        """How far other homes say that they have read their input."""
+        """By home partition, the watermarks that other agents have sent."""
         self.unsaved = stored.log.is_new
-        """The notes or the offsets have changed, and must be written."""
+        """The next commit must write the notes and the offsets, even if no experiment changes."""
         self.saved_at = 0
-        self.quiet_end = stored.log.end
-        """Where the partition ends unless another agent has written to it."""
+        self.expected_end = stored.log.end
+        """The partition's end offset, unless another agent has written to it."""
 
-    def note_change(self) -> None:
-        """Has the next commit write the offsets, even if no experiment changes."""
-        self.unsaved = True
-
-    def note_watermarks(self, homes: Iterable[int], watermark: int) -> None:
-        self.watermarks |= dict.fromkeys(homes, watermark)
-
-    def admit_retry(self, lane: str, offset: int) -> bool:
-        """Whether this dead letter is retried for the first time, which is then noted."""
-        if offset < self.retried.get(lane, 0):
+    def admit_retry(self, key: str, offset: int) -> bool:
+        """Notes the retry of a dead letter. Returns False if it has been retried before."""
+        if offset < self.retried.get(key, 0):
             return False
-        self.retried[lane] = offset + 1
+        self.retried[key] = offset + 1
         return True
 
-    def forget_retries(self, lanes: Iterable[str]) -> None:
-        for lane in lanes:
-            del self.retried[lane]
+    def forget_retries(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            del self.retried[key]
             self.unsaved = True
 
     def adopt_topic_ids(self, ids: Mapping[str, str], snapshots: str) -> set[str]:
-        """Returns the topics that have been made anew, and forgets their offsets."""
-        made_anew = topics_made_anew(self._topic_ids, ids, snapshots)
+        """Stores the ids. Returns the topics that were recreated, and forgets their offsets."""
+        recreated = recreated_topics(self._topic_ids, ids, snapshots)
         self.unsaved |= not ids.items() <= self._topic_ids.items()
         self._topic_ids |= ids
-        self.offsets = {each: at for each, at in self.offsets.items() if each[0] not in made_anew}
-        for topic in made_anew & self.topics.keys():
+        self.offsets = {each: at for each, at in self.offsets.items() if each[0] not in recreated}
+        for topic in recreated & self.topics.keys():
             self.topics[topic] = {}
-        return made_anew
+        return recreated
 
     def start_at(self, starts: Mapping[Partition, int], input_topics: Iterable[str]) -> None:
         """Notes where reading starts, and that these topics have been seen."""
@@ -106,4 +96,4 @@ class Shard:
 
     def written(self, end: int) -> None:
         self.log.written(end)
-        self.quiet_end = end + 1  # The transaction's marker.
+        self.expected_end = end + 1  # The transaction's marker.

@@ -1,4 +1,4 @@
-"""How much one step may do, so that the broker takes its transaction in time.
+"""How much one step may do, so that its transaction commits before it times out.
 
 Under a quota, a full step may need longer than a transaction may last. So steps start small, and
 double while they commit quickly. They shrink when a commit is slow or fails. Each experiment
@@ -14,11 +14,11 @@ SMALLEST, FIRST, FULL, LARGEST = 20, 1000, 50_000, 250_000
 _EVENTS_PER_EXPERIMENT = 1000
 """With this many events, an experiment's fixed cost in a step is less than that of its events."""
 _QUOTA_WINDOW = 15.0
-"""Seconds for which a broker remembers what it was sent, with a margin. Kafka's default is 11."""
+"""Seconds over which a broker measures a quota, with a margin. Kafka's default is 11."""
 
 
 class StepLimit:
-    """It outlives the agent's sessions, so that a step that failed is not tried at that size."""
+    """One limit serves all sessions, so that a step that failed is retried at a smaller size."""
 
     def __init__(self, settings: KafkaSettings, throttled: Callable[[], float]) -> None:
         """`throttled` returns for how many seconds brokers have held back writes so far."""
@@ -38,7 +38,7 @@ class StepLimit:
         return self.size if self.size < FULL else max(self.size, limits.MESSAGE_EVENTS)
 
     def note_input(self, count: int, experiments: int) -> None:
-        """A step has begun, with this many records or events of this many experiments."""
+        """Notes the start of a step with this many records or events of this many experiments."""
         self._input, self._decisions = count, 0
         if count:
             self._ceiling = min(max(experiments * _EVENTS_PER_EXPERIMENT, FULL), LARGEST)
@@ -47,13 +47,13 @@ class StepLimit:
         self._decisions += count
 
     def committed(self, seconds: float, now: float) -> None:
-        """The step's transaction took this long. `now` is a monotonic time in seconds."""
+        """Adjusts the size to how long the step's transaction took. `now` is in seconds."""
         total, used = self._throttled(), self._take_used()
         delay, self._throttled_before = total - self._throttled_before, total
         if delay:
             self._throttled_at = now
         if now - self._throttled_at < _QUOTA_WINDOW:
-            # A broker answers first and holds back the next request, which must not time out.
+            # A broker responds at once and delays the next request, which must not time out.
             cost, allowed, growth = max(seconds, delay), self._settings.request_timeout / 2000, 1.25
         else:
             cost, allowed, growth = seconds, self._settings.transaction_timeout / 4000, 2
@@ -63,7 +63,7 @@ class StepLimit:
             self._resize(max(self.size, min(self.size, used) * growth))
 
     def failed(self) -> None:
-        """A broker fault has ended the session."""
+        """Shrinks the size after a broker fault has ended the session."""
         used = self._take_used()
         self._resize(min(self.size, FIRST, used / 4 if used else FIRST))
 

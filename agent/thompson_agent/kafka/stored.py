@@ -12,7 +12,7 @@ from thompson_agent.kafka.recovery import Recovery, RestoredState
 
 
 def partition_counts(cluster: Cluster, config: Config) -> dict[str, int]:
-    """Of the agent's own topics, which must exist."""
+    """The partition counts of the agent's own topics. Raises `ConfigError` if one is missing."""
     counts = cluster.partition_counts(config.kafka.names)
     if missing := [topic for topic in config.kafka.names if topic not in counts]:
         raise ConfigError(
@@ -29,8 +29,8 @@ def partitions_of(topic: str, counts: Mapping[str, int]) -> list[Partition]:
 def read_homes(
     adapter: Adapter, cluster: Cluster, config: Config, any_layout: bool = False
 ) -> dict[int, RestoredState]:
-    homes = partition_counts(cluster, config)[config.kafka.names.snapshots]
-    return Recovery(adapter, cluster, config.kafka, homes).restore(range(homes), any_layout)
+    count = partition_counts(cluster, config)[config.kafka.names.snapshots]
+    return Recovery(adapter, cluster, config.kafka, count).restore(range(count), any_layout)
 
 
 def read_views(config: Config) -> dict[str, ExperimentView]:

@@ -16,8 +16,8 @@ from thompson_agent.kafka.adapter import Cluster
 
 _APPEAR_SECONDS = 15
 
-# The broker's clock dates internal records, so no old or skewed timestamp can have one refused,
-# deleted early, or roll a segment. And the cluster's default may be too small for our records.
+# The broker stamps internal records itself, so that an old or skewed timestamp cannot get one
+# refused or deleted early, or roll a segment. The cluster's default size limit may be too small.
 _INTERNAL = {"message.timestamp.type": "LogAppendTime", "max.message.bytes": "1048588"}
 # Only closed segments are compacted, and by default one stays open for a week or a gigabyte.
 _PROMPT_COMPACTION = {
@@ -45,7 +45,7 @@ class NewTopic(NamedTuple):
     partitions: int
     settings: dict[str, str]
     dropped: dict[str, str]
-    """Our tuning that the cluster refuses."""
+    """The optional settings that the cluster refuses."""
 
     def describe_dropped(self) -> str:
         listed = ", ".join(f"{key}={value}" for key, value in self.dropped.items())
@@ -68,7 +68,7 @@ def ensure_topics(cluster: Cluster, config: Config, host: Host = REAL) -> dict[s
     """
     topics = all_topics(config)
     counts = cluster.partition_counts(topics)
-    _require_none(topic_faults(cluster, config, counts))
+    _require_none(topic_problems(cluster, config, counts))
     missing = [topic for topic in topics if topic not in counts]
     if not missing:
         return counts
@@ -82,7 +82,7 @@ def ensure_topics(cluster: Cluster, config: Config, host: Host = REAL) -> dict[s
             raise BrokerFault(f"topics were created but have not appeared: {', '.join(missing)}")
         host.sleep(0.05)
     # Another agent may have won the race to create them, with another config.
-    _require_none(topic_faults(cluster, config, counts))
+    _require_none(topic_problems(cluster, config, counts))
     return counts
 
 
@@ -94,7 +94,7 @@ def plan_topics(
     Raises `ConfigError` if it refuses a topic, a setting of the user's, or one that is required.
     """
     names = kafka.names
-    # Experiments live where the first count put them, whatever the config says now.
+    # The count of an existing topic decides where experiments live, whatever the config says.
     partitions = counts.get(names.snapshots) or counts.get(names.rekeyed) or kafka.partitions
     return [
         _plan(cluster, topic, partitions, role, kafka.topic_settings.of(role))
@@ -118,50 +118,50 @@ def _plan(
     if is_accepted(settings | tuning):
         return NewTopic(topic, partitions, settings | tuning, {})
     cluster.create_topic(topic, partitions, settings, validate_only=True)
-    # Every service words its refusals in its own way, so each setting is tried by itself.
+    # Each managed service words its errors in its own way, so each setting is tried by itself.
     dropped: dict[str, str] = {}
     for key, value in tuning.items():
         (settings if is_accepted(settings | {key: value}) else dropped)[key] = value
     return NewTopic(topic, partitions, settings, dropped)
 
 
-def topic_faults(cluster: Cluster, config: Config, counts: Mapping[str, int]) -> list[str]:
+def topic_problems(cluster: Cluster, config: Config, counts: Mapping[str, int]) -> list[str]:
     """Why the agent could not run, given the partition counts of the topics that exist."""
     names = config.kafka.names
-    faults = []
+    problems = []
     for topic in all_topics(config):
         if topic not in counts and topic not in names:
-            faults.append(f"topic {topic} does not exist; the agent never creates a mapped input")
+            problems.append(f"topic {topic} does not exist; the agent never creates a mapped input")
         elif topic not in counts and not config.kafka.create_topics:
-            faults.append(f"topic {topic} does not exist, and kafka.create_topics is false")
+            problems.append(f"topic {topic} does not exist, and kafka.create_topics is false")
     for topic, wanted, holds in (
         (names.snapshots, "compact", "the agent's state"),
         (names.rekeyed, "delete", "events that are not yet counted"),
     ):
         if topic in counts and (policy := cleanup_policy(cluster.topic_settings(topic))) != wanted:
-            faults.append(
+            problems.append(
                 f"topic {topic} has cleanup.policy={policy}, so Kafka would delete {holds}; "
                 f"set cleanup.policy={wanted}"
             )
-    homes = counts.get(names.snapshots)
-    if homes and counts.get(names.rekeyed, homes) != homes:
-        faults.append(
-            f"topic {names.snapshots} has {homes} partitions and {names.rekeyed} has "
+    home_count = counts.get(names.snapshots)
+    if home_count and counts.get(names.rekeyed, home_count) != home_count:
+        problems.append(
+            f"topic {names.snapshots} has {home_count} partitions and {names.rekeyed} has "
             f"{counts[names.rekeyed]}; both must keep the count that they were created with"
         )
-    return faults
+    return problems
 
 
 def changed_topics(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
-    """The topics that have an id in both, and not the same."""
+    """The topics that have an id in both mappings, and a different one in each."""
     return {topic for topic, known in before.items() if after.get(topic, known) != known}
 
 
-def topics_made_anew(stored: Mapping[str, str], ids: Mapping[str, str], snapshots: str) -> set[str]:
-    """The topics in which offsets that were stored beside these ids no longer hold.
+def recreated_topics(stored: Mapping[str, str], ids: Mapping[str, str], snapshots: str) -> set[str]:
+    """The topics that were recreated since their ids were stored, which voids their offsets.
 
-    If the snapshots topic is another one too, the state has been replicated to another cluster.
-    Every id differs there, and the offsets are taken to hold.
+    If the id of the snapshots topic has changed too, the state was replicated to another cluster.
+    Every id differs there, and the offsets are assumed to be valid.
     """
     is_same_cluster = snapshots in stored and stored[snapshots] == ids.get(snapshots)
     return changed_topics(stored, ids) if is_same_cluster else set()
@@ -171,6 +171,6 @@ def cleanup_policy(settings: Mapping[str, str]) -> str:
     return settings.get("cleanup.policy", "delete").replace(" ", "")
 
 
-def _require_none(faults: list[str]) -> None:
-    if faults:
-        raise ConfigError("\n".join(faults))
+def _require_none(problems: list[str]) -> None:
+    if problems:
+        raise ConfigError("\n".join(problems))

@@ -1,4 +1,4 @@
-"""One transaction: everything that a step puts out, committed together or not at all."""
+"""One transaction: everything that a step writes, committed together or not at all."""
 
 from collections.abc import Iterable, Mapping
 
@@ -15,7 +15,7 @@ from thompson_agent.kafka.step_limit import StepLimit
 
 
 class Transaction:
-    """The first thing that is put in begins the transaction."""
+    """The first write begins the transaction."""
 
     def __init__(
         self,
@@ -60,16 +60,16 @@ class Transaction:
             self._open().send(self._names.snapshots, shard.home, key, value)
 
     def commit(self, offsets: Mapping[Partition, int]) -> None:
-        """The group fences an old owner by its offsets, so pass some unless state was put in.
+        """Commits. Pass some offsets unless state was written: without any, nothing is fenced.
 
-        The records are written before the offsets. So if the group accepts those, the next owner
-        finds this transaction in the log, and waits for its outcome.
+        The records are written before the offsets. So if the group accepts the offsets, the next
+        owner finds this transaction in the log, and waits for its outcome.
         """
         ends, offsets = self._writer.flush(), dict(offsets)
         for shard in self._saving:
-            place = self._names.snapshots, shard.home
-            shard.written(ends[place])
-            offsets[place] = shard.log.committed_offset
+            partition = self._names.snapshots, shard.home
+            shard.written(ends[partition])
+            offsets[partition] = shard.log.committed_offset
         self._writer.commit(offsets, self._assignment)
         self.is_open, self._saving = False, []
         now = self._host.monotonic()

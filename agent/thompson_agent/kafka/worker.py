@@ -24,10 +24,10 @@ from thompson_agent.monitoring.monitor import Monitor
 
 _IDLE_WAIT = 0.25
 _MOST_QUEUED = 100_000
-"""Past this many waiting requests, the input waits too."""
+"""No more input is read while this many requests are queued."""
 _SAVE_IDLE_EVERY = 60_000
 """Reading other agents' watermarks moves an offset and changes no state. Such an offset is saved
-this often, so that retention does not overtake it."""
+after this many milliseconds, so that retention does not overtake it."""
 
 
 class Worker:
@@ -36,7 +36,7 @@ class Worker:
     def __init__(
         self,
         config: Config,
-        homes: int,
+        home_count: int,
         shards: Mapping[int, Shard],
         input_reader: InputReader,
         transaction: Transaction,
@@ -47,30 +47,29 @@ class Worker:
         self._shards, self._input, self._transaction = shards, input_reader, transaction
         self._monitor, self._limit, self._host = monitor, limit, host
         self._snapshot_interval = config.kafka.snapshot_interval
-        self._router = Router(config, homes, shards, host)
-        self._others = [home for home in range(homes) if home not in shards]
-        self._probe, self._announce = Every(host, 1), Every(host, 1)
+        self._router = Router(config, home_count, shards, host)
+        self._other_homes = [home for home in range(home_count) if home not in shards]
+        self._fetch_ends, self._send_watermark = Every(host, 1), Every(host, 1)
         self._advance, self._publish = Every(host, 0.25), Every(host, 0.25)
-        self._complain = Every(host, 10)
+        self._warn_of_refusal = Every(host, 10)
         self._unpublished = True
         self._idle = False
-        """Nothing has been committed since the last probe."""
+        """Nothing has been committed since the end offsets were last fetched."""
 
     def step(self) -> None:
         engines = [shard.engine for shard in self._shards.values()]
-        if self._probe.due():
-            self._input.probe(
-                self._host.now(), any(engine.needs_backpressure for engine in engines)
-            )
-            if self._idle:  # Probes are much of what an idle agent costs.
-                self._probe.postpone(2)
+        if self._fetch_ends.due():
+            needs_backpressure = any(engine.needs_backpressure for engine in engines)
+            self._input.fetch_end_offsets(self._host.now(), needs_backpressure)
+            if self._idle:  # Fetching them is much of what an idle agent costs.
+                self._fetch_ends.postpone(2)
             self._idle = True
         polled = []
         if sum(engine.queued for engine in engines) < _MOST_QUEUED:
             polled = self._input.poll(0 if any(each.busy for each in engines) else _IDLE_WAIT)
         now = self._host.now()
         routed = self._router.route(polled, self._limit.most_events())
-        self._monitor.waiting(routed.waiting)
+        self._monitor.registry_fault = routed.waiting
         if routed.waiting:
             self._host.sleep(_IDLE_WAIT)
         self._input.consume(routed.records)
@@ -86,13 +85,10 @@ class Worker:
         started, self._unpublished = self._host.monotonic(), False
         shards = self._shards.values()
         self._monitor.publish({k: v for shard in shards for k, v in shard.engine.views().items()})
-        logged = {shard.home: shard.log for shard in shards}
-        self._monitor.snapshots(
-            {
-                h: (log.snapshot_time / 1000, log.snapshot_bytes, log.changed)
-                for h, log in logged.items()
-            }
-        )
+        self._monitor.last_snapshots = {
+            each.home: (each.log.snapshot_time / 1000, each.log.snapshot_bytes, each.log.changed)
+            for each in shards
+        }
         # Copying a thousand busy experiments is costly, so it gets a twentieth of the time.
         self._publish.postpone(min(20 * (self._host.monotonic() - started), 5))
 
@@ -104,7 +100,7 @@ class Worker:
             if events := routed.events.pop(home, None):
                 shard.engine.apply(events, now)
             if advance:
-                theirs = (shard.watermarks.get(other, 0) for other in self._others)
+                theirs = (shard.watermarks.get(other, 0) for other in self._other_homes)
                 shard.engine.advance(min([watermark, now, *theirs]))
             shard.engine.decide(now, most)
         return [shard.engine.take_outputs() for shard in self._shards.values()]
@@ -122,36 +118,35 @@ class Worker:
             transaction.dead_letter(letter)
         for home, events in routed.events.items():
             transaction.forward(home, repartition.pack_events(events.sources()))
-        if self._others and self._announce.due() and (watermark := self._input.watermark(now)):
+        is_due = self._other_homes and self._send_watermark.due()
+        if is_due and (watermark := self._input.watermark(now)):
             record = repartition.pack_watermark(list(self._shards), watermark)
-            for home in self._others:
+            for home in self._other_homes:
                 transaction.forward(home, [record])
         offsets: dict[Partition, int] = {}
         for shard in self._shards.values():
-            share = {each: self._input.positions[each] for each in self._input.shares[shard.home]}
-            if self._must_save(shard, share, now) or (routed.skipped and share != shard.offsets):
-                transaction.state(shard, shard.save(share, now))
-                offsets |= share
+            read_to = {p: self._input.positions[p] for p in self._input.partitions[shard.home]}
+            has_skipped = routed.skipped and read_to != shard.offsets
+            if has_skipped or self._must_save(shard, read_to, now):
+                transaction.state(shard, shard.save(read_to, now))
+                offsets |= read_to
         if transaction.is_open:
             transaction.commit(offsets or self._fencing_offset())
         if offsets:
             self._report(routed, outputs, letters, self._host.monotonic() - started)
 
-    def _must_save(self, shard: Shard, share: Mapping[Partition, int], now: int) -> bool:
-        rekeyed_moved, *input_moved = (at != shard.offsets.get(each) for each, at in share.items())
+    def _must_save(self, shard: Shard, read_to: Mapping[Partition, int], now: int) -> bool:
+        rekeyed_moved, *input_moved = (at != shard.offsets.get(p) for p, at in read_to.items())
         overdue = rekeyed_moved and now - shard.saved_at > _SAVE_IDLE_EVERY
         return shard.unsaved or shard.engine.changed or any(input_moved) or overdue
 
     def _fencing_offset(self) -> dict[Partition, int]:
-        """Returns an offset that is already committed.
-
-        Every transaction must carry one, so that the group can fence an old owner.
-        """
-        home, (rekeyed, *_) = next(iter(self._input.shares.items()))
+        """An offset that is already committed. The group can fence only a commit that has one."""
+        home, (rekeyed, *_) = next(iter(self._input.partitions.items()))
         return {rekeyed: self._shards[home].offsets[rekeyed]}
 
     def _snapshot(self, now: int) -> None:
-        """Writes a full snapshot that is due. One a step at most, so the input keeps moving."""
+        """Writes at most one full snapshot that is due, so that the input is not held up."""
         for shard in self._shards.values():
             if shard.log.wants_snapshot(now, self._snapshot_interval):
                 self._transaction.state(shard, shard.log.snapshot(shard.engine.dump(), now))
@@ -176,10 +171,9 @@ class Worker:
         self._monitor.refused(letters)
         if asked_at := [times for each in outputs for times in each.asked_at]:
             times = np.concatenate(asked_at)
-            self._monitor.answered(
-                np.maximum(self._host.now() - times[times != UNSTAMPED], 0) / 1000
-            )
-        if letters and self._complain.due():
+            waits = np.maximum(self._host.now() - times[times != UNSTAMPED], 0)
+            self._monitor.latency.observe(waits / 1000)
+        if letters and self._warn_of_refusal.due():
             (_, topic, partition, offset, _), reason, message = letters[0]
             logs.warning(
                 "dead_letter",

@@ -1,4 +1,4 @@
-"""What the main loop has reported of the agent. Its methods only store: readers do the computing.
+"""What the main loop has reported of the agent. It only stores: readers do the computing.
 
 One thread writes and others read, with no lock: a mapping is replaced whole, never changed.
 """
@@ -6,8 +6,6 @@ One thread writes and others read, with no lock: a mapping is replaced whole, ne
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-
-from numpy.typing import ArrayLike
 
 from thompson_agent.config.root import Config
 from thompson_agent.config.values import SECOND
@@ -32,16 +30,20 @@ class Monitor:
         self.last_beat = self.host.monotonic()
         self.why_not_ready: str | None = "starting"
         self.registry_fault: str | None = None
+        """Why the input waits for the schema registry, if it does."""
         self.views: Mapping[str, ExperimentView] = {}
         self.events: Tally = Counter()
         self.reasons: Counter[Reason] = Counter()
         self.refusals: tuple[Refused, ...] = ()
         self.unread: Mapping[tuple[str, int], int] = {}
         self.blocked_for: Mapping[tuple[str, int], float] = {}
+        """The seconds for which each partition's reading has stood at an open transaction."""
         self.last_snapshots: Mapping[int, tuple[float, int, bool]] = {}
+        """By home partition: the last full snapshot's time and bytes, and if state has changed."""
         self.losses: Mapping[str, tuple[int, float]] = dict.fromkeys(config.input_topics, (0, 0.0))
         """By topic: the records lost, and when that last happened."""
         self.latency = Histogram()
+        """Seconds from each request's record timestamp to its commit."""
         self.commits = Histogram()
         self.forwarded = self.rebalances = self.recoveries = 0
         self.restore_seconds = 0.0
@@ -68,10 +70,6 @@ class Monitor:
         """None once the agent has joined and restored. `/readyz` shows any other reason."""
         self.why_not_ready = why_not
 
-    def waiting(self, why: str | None) -> None:
-        """Why the input waits for the schema registry, or None if it does not."""
-        self.registry_fault = why
-
     def publish(self, views: Mapping[str, ExperimentView]) -> None:
         """All experiments that this agent owns, as committed; unchanged ones as the same object."""
         self.views = dict(views)
@@ -88,43 +86,11 @@ class Monitor:
     def refused(self, letters: Sequence[DeadLetter]) -> None:
         self.refusals = with_refusals(self.refusals, letters)
 
-    def answered(self, latencies: ArrayLike) -> None:
-        """Seconds from each request's record timestamp to its commit."""
-        self.latency.observe(latencies)
-
-    def lag(self, lag: Mapping[tuple[str, int], int]) -> None:
-        """Unread records of every assigned topic and partition."""
-        self.unread = dict(lag)
-
-    def blocked(self, seconds: Mapping[tuple[str, int], float]) -> None:
-        """The partitions whose reading has stopped at an open transaction, and for how long."""
-        self.blocked_for = dict(seconds)
-
     def forget_partitions(self) -> None:
         """The agent holds no partition any more."""
-        self.lag({})
-        self.blocked({})
-        self.snapshots({})
-        self.waiting(None)
-
-    def snapshots(self, latest: Mapping[int, tuple[float, int, bool]]) -> None:
-        """By home partition: the last full snapshot's time and bytes, and if state has changed."""
-        self.last_snapshots = dict(latest)
-
-    def restored(self, seconds: float) -> None:
-        self.restore_seconds = seconds
-
-    def rebalanced(self) -> None:
-        self.rebalances += 1
-
-    def recovered(self) -> None:
-        """The agent dropped its clients after a broker fault."""
-        self.recoveries += 1
+        self.unread, self.blocked_for, self.last_snapshots, self.registry_fault = {}, {}, {}, None
 
     def lost(self, topic: str, count: int) -> None:
         """Retention removed records before they were read."""
         before, _ = self.losses.get(topic, (0, 0.0))
         self.losses = {**self.losses, topic: (before + count, self.host.now() / SECOND)}
-
-    def reloaded(self, ok: bool) -> None:
-        self.reload_ok = ok

@@ -1,9 +1,9 @@
 """State as a log of records, fit for one partition of a compacted topic.
 
-Each commit writes a delta with the next sequence number. A full snapshot starts a generation. It
-repeats the sequence number before it and adds nothing, so a damaged one can be rebuilt exactly
-from the generation before. Generations take turns between two sets of keys, so that compaction
-keeps the newest two and needs no tombstones.
+Each commit writes a delta with the next sequence number. A chain is a full snapshot and the deltas
+after it. A snapshot repeats the sequence number before it and adds nothing, so a damaged one can be
+rebuilt exactly from the chain before. Chains take turns between two sets of keys, so that
+compaction keeps the newest two and needs no tombstones.
 """
 
 import struct
@@ -25,11 +25,11 @@ _MOST_PARTS = 1 << 20
 class Header(NamedTuple):
     sequence: int
     base: int
-    """An offset at or before the generation's full snapshot, and after all earlier writes."""
+    """An offset at or before the chain's full snapshot, and after all earlier writes."""
     earlier_base: int
-    """The same for the generation before, or −1."""
+    """The same for the chain before, or −1."""
     time: int
-    homes: int
+    home_count: int
     """The partition count that experiments were spread over."""
     odd_keys: bool
     full: bool
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     body: memoryview
 
 
-class Stretch:
+class LogRange:
     """Consecutive records of the log, as the `frames` that could be read and the `faults`."""
 
     def __init__(self, records: Iterable[tuple[int, bytes | None]], end: int) -> None:
@@ -71,14 +71,14 @@ class Stretch:
 class Changelog:
     """Where one partition's log stands, and what to write next."""
 
-    def __init__(self, homes: int, end: int) -> None:
+    def __init__(self, home_count: int, end: int) -> None:
         """Starts a new log at or after the offset `end`. It does not build on earlier records."""
         self.end = end
         """The lowest offset that the log's next record can have."""
         self.committed_offset = 0
         """The offset after the last record that changed the state."""
         self.snapshot_time = self.snapshot_bytes = 0
-        self._header = Header(end, -1, -1, 0, homes, True, False, 0, 0)
+        self._header = Header(end, -1, -1, 0, home_count, True, False, 0, 0)
         self._keys = self._cost_since = 0
         self._changes_state = False
         self._needs_repair = False
@@ -143,49 +143,50 @@ class Changelog:
         return records
 
     @classmethod
-    def recover(cls, stretch: Stretch, committed_offset: int | None) -> tuple[Cells, "Changelog"]:
-        """The state at the end of the stretch. Raises `Damaged` unless it is surely exact.
+    def recover(
+        cls, log_range: LogRange, committed_offset: int | None
+    ) -> tuple[Cells, "Changelog"]:
+        """The state at the end of the range. Raises `Damaged` unless it is surely exact.
 
         `committed_offset` is the consumer group's record of where the last change ends, if any.
         """
-        newest = stretch.newest
-        for offset, fault in stretch.faults:
+        newest = log_range.newest
+        for offset, fault in log_range.faults:
             if not isinstance(fault, Damaged) and (newest is None or offset >= newest.base):
                 raise StateError(f"the record at offset {offset} cannot be read: {fault}")
         if newest is None:
-            raise Damaged(_lack("no record of the state is left", stretch))
-        writes = _whole_writes(stretch.frames)
+            raise Damaged(_with_last_fault("no record of the state is left", log_range))
+        writes = _whole_writes(log_range.frames)
         chain, sequence = [], newest.sequence
         while (sequence, True) not in writes:
             if (sequence, False) not in writes:
-                raise Damaged(_lack(f"write number {sequence} is missing", stretch))
+                raise Damaged(_with_last_fault(f"write number {sequence} is missing", log_range))
             chain.append(writes[sequence, False])
             sequence -= 1
         chain.append(writes[sequence, True])
         chain.reverse()
-        reached = (
-            max(frame.offset for frame in stretch.frames if frame.header >= chain[-1][0].header) + 1
-        )
+        last = chain[-1][0].header
+        reached = max(frame.offset for frame in log_range.frames if frame.header >= last) + 1
         if committed_offset is None:
             # With no committed offset, an unreadable record at the end may have been a change.
-            committed_offset = max((offset + 1 for offset, _ in stretch.faults), default=0)
+            committed_offset = max((offset + 1 for offset, _ in log_range.faults), default=0)
         if reached < committed_offset:
             why = f"the state ends at offset {reached} and was written up to {committed_offset}"
-            raise Damaged(_lack(why, stretch))
+            raise Damaged(_with_last_fault(why, log_range))
 
         packed = [b"".join(frame.body for frame in write) for write in chain]
-        log = cls(newest.homes, stretch.end)
+        log = cls(newest.home_count, log_range.end)
         log._header, log.committed_offset = newest, min(reached, committed_offset or reached)
         log.snapshot_time, log.snapshot_bytes = chain[0][0].header.time, len(packed[0])
         log._cost_since = sum(len(each) + _RECORD_COST for each in packed[1:])
         ours = [write for write in chain if write[0].header.base == newest.base]
         log._keys = sum(map(len, ours))
-        log._needs_repair = bool(stretch.faults)
+        log._needs_repair = bool(log_range.faults)
         if chain[0][0].header.base != newest.base:
-            # The newest snapshot is damaged, so the generation before it must not be overwritten.
-            # Until the next snapshot, deltas use the damaged generation's set of keys, with numbers
+            # The newest snapshot is damaged, so the chain before it must not be overwritten.
+            # Until the next snapshot, deltas use the damaged chain's set of keys, with numbers
             # above any that it can have used.
-            known = sum(frame.header.base == newest.base for frame in stretch.frames)
+            known = sum(frame.header.base == newest.base for frame in log_range.frames)
             log._keys += known + _MOST_PARTS
             log._needs_repair = True
         return replay(change for each in packed for change in unpack(each)), log
@@ -205,8 +206,8 @@ def _whole_writes(frames: Iterable[Frame]) -> dict[tuple[int, bool], list[Frame]
     }
 
 
-def _lack(what: str, stretch: Stretch) -> str:
-    if not stretch.faults:
+def _with_last_fault(what: str, log_range: LogRange) -> str:
+    if not log_range.faults:
         return what
-    offset, fault = stretch.faults[-1]
+    offset, fault = log_range.faults[-1]
     return f"{what} (the record at offset {offset} cannot be read: {fault})"

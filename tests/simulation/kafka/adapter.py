@@ -63,7 +63,7 @@ class Connection:
     def remote(self, call, request=lambda: None):
         """A round trip. Others run while the request travels, and again while the reply does."""
         self._scheduler.sleep(self._random.uniform(0.0005, 0.005))
-        if not self._scheduler.wait(self.process.is_online, tuning.patience(self.settings)):
+        if not self._scheduler.wait(self.process.is_online, tuning.progress_timeout(self.settings)):
             self._failure = BrokerFault(f"no broker is reachable for {call}")
         reply = self.local(call, request)
         self._scheduler.sleep(self._random.uniform(0.0005, 0.005))

@@ -2,7 +2,7 @@
 
 No call blocks without a deadline, and no library's exception escapes. A call raises `ConfigError`
 where only the user can help (a wrong password, an untrusted certificate, a missing ACL), and
-`BrokerFault` for everything else. After a `BrokerFault` an object is only good for `close`, which
+`BrokerFault` for everything else. After a `BrokerFault`, call only the object's `close`, which
 never raises and returns within seconds even when the broker is gone.
 """
 
@@ -41,7 +41,7 @@ class OutOfRange(BrokerFault):
 
 
 class LoginRefused(ConfigError):
-    """A password, token or certificate does not work. One that is being rotated soon may."""
+    """A password, token or certificate does not work. It may work again after a rotation."""
 
 
 class Throttled(NamedTuple):
@@ -57,7 +57,7 @@ class Assignment:
 
     partitions: frozenset[int]
     generation: object
-    """The group metadata as of this assignment, so a commit under a later one is fenced."""
+    """The group metadata of this assignment. Once the group has rebalanced, it cannot commit."""
 
 
 class Cluster(Protocol):
@@ -67,15 +67,15 @@ class Cluster(Protocol):
         """Leaves out topics that do not exist, and never creates one."""
 
     def permissions(self, topics: Collection[str]) -> dict[str, set[str]]:
-        """What ACLs allow on each topic, such as `READ`. Leaves out what the broker keeps back."""
+        """What ACLs allow on each topic, such as `READ`. Leaves out topics with no such list."""
 
     def topic_ids(self, topics: Collection[str]) -> dict[str, str]:
-        """A topic that is made anew gets a new id. Leaves out those that have none."""
+        """Each topic's id, which changes when it is recreated. Leaves out those that have none."""
 
     def create_topic(
         self, topic: str, partitions: int, settings: Mapping[str, str], validate_only: bool = False
     ) -> None:
-        """Losing a race to create it is no fault."""
+        """Does nothing if the topic exists."""
 
     def topic_settings(self, topic: str) -> dict[str, str]: ...
 
@@ -170,7 +170,7 @@ class Adapter(Protocol):
     """The machine whose time passes while a call waits."""
 
     def throttled(self) -> Throttled:
-        """The total of all its readers and writers."""
+        """How long all its readers and writers have been throttled so far."""
 
     def cluster(self) -> Cluster: ...
 

@@ -68,8 +68,8 @@ _REMEDIES = {
 }
 
 
-def refusal(settings: KafkaSettings, doing: str, cause: str) -> ConfigError | None:
-    """The error for a cause that only the user can mend, else None."""
+def config_error(settings: KafkaSettings, doing: str, cause: str) -> ConfigError | None:
+    """A `ConfigError` if only the user can remove the cause, or else None."""
     text = re.sub(r"[\s_]", "", cause.lower())
     for pattern, remedy in _LOGIN_REMEDIES.items():
         if re.search(pattern, text):
@@ -84,7 +84,7 @@ def refusal(settings: KafkaSettings, doing: str, cause: str) -> ConfigError | No
 
 
 def explain(settings: KafkaSettings, doing: str, cause: str) -> AgentError:
-    return refusal(settings, doing, cause) or BrokerFault(f"cannot {doing}: {cause}")
+    return config_error(settings, doing, cause) or BrokerFault(f"cannot {doing}: {cause}")
 
 
 def connecting(settings: KafkaSettings) -> str:
@@ -92,7 +92,7 @@ def connecting(settings: KafkaSettings) -> str:
 
 
 def unreachable(settings: KafkaSettings, cause: str) -> BrokerFault:
-    """Names the protocol too: a listener with another one hangs up as a dead broker does."""
+    """The message names the protocol, since a listener with another one looks like no broker."""
     return BrokerFault(
         f"cannot {connecting(settings)}: no broker is reachable; check that one is running there "
         f"and speaks {settings.security_protocol}, as kafka.security_protocol says ({cause})"
@@ -106,7 +106,7 @@ def missing_topic(topic: str) -> BrokerFault:
 
 
 def commit_resent(transactional_id: str | None) -> BrokerFault:
-    """Both libraries resend a commit that got no answer, and carry on in the same epoch.
+    """Both libraries resend a commit that got no response, and carry on in the same epoch.
 
     The first copy may still arrive, and commit half of the next transaction. Only a new writer,
     with its new epoch, makes the broker refuse it.

@@ -20,7 +20,7 @@ from thompson_agent.kafka.adapters.contract import LoginRefused
 
 _UNSTATED_LIFETIME = 300
 """Seconds that a token is taken to last if neither it nor its provider says."""
-_LONGEST_ANSWER = 1 << 20
+_LONGEST_RESPONSE = 1 << 20
 
 # At debug level this logs what it signs, and the signature, which is all that a token holds.
 logging.getLogger("botocore.auth").addFilter(lambda record: record.levelno > logging.DEBUG)
@@ -35,7 +35,7 @@ class Token:
 
 
 _tokens: dict[tuple[object, ...], Token] = {}
-"""An agent opens many connections, and providers limit or charge for tokens."""
+"""A cache, since an agent opens many connections, and providers limit or charge for tokens."""
 
 
 def current_token(settings: KafkaSettings) -> Token:
@@ -83,11 +83,11 @@ def _request(settings: KafkaSettings) -> Token:
     timeout = settings.request_timeout / 1000
     try:
         with urllib.request.urlopen(request, timeout=timeout, context=context) as response:
-            answer = response.read(_LONGEST_ANSWER)
+            content = response.read(_LONGEST_RESPONSE)
     except urllib.error.HTTPError as error:
         with error:
             if error.code in (408, 429) or error.code >= 500:
-                raise BrokerFault(f"cannot {doing}: it answers with status {error.code}") from None
+                raise BrokerFault(f"cannot {doing}: it returns status {error.code}") from None
             raise LoginRefused(
                 f"cannot {doing}: it refused the client {settings.sasl_username!r} with status "
                 f"{error.code}{_error_code(error)}; check kafka.sasl_token_url, "
@@ -102,24 +102,24 @@ def _request(settings: KafkaSettings) -> Token:
             ) from None
         raise BrokerFault(f"cannot {doing}: {cause}") from None
     try:
-        fields = orjson.loads(answer)
+        fields = orjson.loads(content)
         value = fields["access_token"].strip()
         return Token(value, _expiry(value, fields.get("expires_in")))
     except (ValueError, LookupError, TypeError, AttributeError):
         raise LoginRefused(
-            f"cannot {doing}: its answer holds no access_token; check kafka.sasl_token_url"
+            f"cannot {doing}: its response holds no access_token; check kafka.sasl_token_url"
         ) from None
 
 
 def _error_code(response: urllib.error.HTTPError) -> str:
-    """The code alone: the description beside it may quote the secret."""
+    """The provider's error code, without its description, which may quote the secret."""
     with suppress(ValueError, LookupError, TypeError, OSError, http.client.HTTPException):
-        return f" ({orjson.loads(response.read(_LONGEST_ANSWER))['error']!s:.60})"
+        return f" ({orjson.loads(response.read(_LONGEST_RESPONSE))['error']!s:.60})"
     return ""
 
 
 def _expiry(token: str, expires_in: float | str | None) -> float:
-    """As the provider states it, or else as a JSON Web Token does itself."""
+    """When the token expires: as the provider says, or else by a JSON Web Token's `exp`."""
     if expires_in is not None:
         return time.time() + float(expires_in)
     with suppress(ValueError, LookupError, TypeError):
@@ -128,7 +128,7 @@ def _expiry(token: str, expires_in: float | str | None) -> float:
 
 
 def _sign(region: str) -> Token:
-    """With the credentials that AWS's own libraries would find."""
+    """Signs a token with the credentials that AWS's own libraries would find."""
     try:
         from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
     except ModuleNotFoundError as error:
@@ -144,7 +144,7 @@ def _sign(region: str) -> Token:
         raise BrokerFault(f"cannot get AWS credentials: {error}") from error
     except (exceptions.BotoCoreError, exceptions.ClientError) as error:
         raise LoginRefused(f"cannot get AWS credentials: {error}") from error
-    except (AttributeError, ValueError) as error:  # The signer was handed none.
+    except (AttributeError, ValueError) as error:  # The signer found no credentials.
         raise LoginRefused(
             "kafka.sasl_aws_region is set, but no AWS credentials were found in the environment, "
             "in a profile or in a role"

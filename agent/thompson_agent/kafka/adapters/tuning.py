@@ -10,15 +10,15 @@ CLIENT_ID = "thompson-agent"
 MEMBER_CLIENT_ID = f"{CLIENT_ID}--{99 - VERSION}"
 """Keeps an old agent from being handed state that a newer one has upgraded, and cannot read.
 
-A member's id starts with its client id, and the Range assignor deals partitions in the order of
-those ids. This one sorts before those of older state formats. So the newer agents hold the lowest
-partitions, and their share only grows while they replace the others.
+A member's id starts with its client id, and the Range assignor sorts the members by their ids.
+This one sorts before those of older state formats. So the newer agents hold the lowest partitions,
+and only gain more while they replace the others.
 """
 
-PATIENCE = 1.5
+PROGRESS_TIMEOUT_FACTOR = 1.5
 """A call gives up after this many times `request_timeout` without progress."""
 CLOSE_SECONDS = 2.0
-"""What closing may spend on a goodbye to the broker."""
+"""The longest that `close` waits for the broker."""
 JOIN_SECONDS = 1.0
 """The longest that one poll waits for a rebalance."""
 
@@ -29,19 +29,19 @@ RECONNECT_MAX_MS = 1000
 PRODUCER_RETRY_MS = 2
 """Back-to-back transactions meet CONCURRENT_TRANSACTIONS, so this adds to commit latency."""
 LINGER_MS = 5
-"""A flush does not wait for it."""
+"""How long a record waits for others to join its batch. A flush ends the wait."""
 TRANSACTION_LINGER_MS = 100
-"""Each transaction ends in a flush. To send sooner only wakes the library's thread more often."""
+"""Each transaction ends in a flush. Sending sooner only wakes the library's thread more often."""
 
 FETCH_WAIT_MS = 400
-"""Sets the cost of an idle reader. Records end the wait as they arrive."""
+"""How long the broker holds an empty fetch. A shorter time makes an idle reader cost more."""
 PARTITION_FETCH_BYTES = 1 << 20
 BATCH_BYTES = 256 << 10
 
 
-def patience(settings: KafkaSettings) -> float:
+def progress_timeout(settings: KafkaSettings) -> float:
     """The seconds without progress after which a call gives up."""
-    return PATIENCE * settings.request_timeout / 1000
+    return PROGRESS_TIMEOUT_FACTOR * settings.request_timeout / 1000
 
 
 def max_poll_interval_ms(settings: KafkaSettings) -> int:
@@ -62,4 +62,4 @@ def wait_while_progressing(step: Callable[[], int], seconds: float) -> None:
         if (left := step()) < least:
             least, deadline = left, time.monotonic() + seconds
         elif time.monotonic() > deadline:
-            raise TimeoutError(f"no answer for {seconds:g} s")
+            raise TimeoutError(f"no response for {seconds:g} s")

@@ -129,8 +129,8 @@ class KafkaPythonCluster:
         return self._retry(doing, ask) if partitions else {}
 
     def _retry(self, doing: str, ask: Callable[[], T]) -> T:
-        """Asks again through a new topic, an election or a lost connection."""
-        deadline = time.monotonic() + self._link.patience
+        """Retries while a topic is new, a leader is being elected or a connection is lost."""
+        deadline = time.monotonic() + self._link.progress_timeout
         with self._link.guard(doing):
             while True:
                 try:

@@ -20,7 +20,7 @@ from thompson_agent.kafka.adapters.kafka_python import batches
 
 
 class ConnectionManager(KafkaConnectionManager):  # type: ignore[misc]
-    """The library's own drops an answer that a hang-up follows, such as the refusal of a login."""
+    """The library's own loses a response that comes just before a disconnect, as at a bad login."""
 
     async def _build_transport(self, node: object, timeout_at: float | None = None) -> Any:
         transport = await super()._build_transport(node, timeout_at)
@@ -38,7 +38,7 @@ def _receive(connection: socket.socket) -> tuple[bytes, Exception | None]:
         return b"".join(chunks), None
     except OSError as error:
         cause = error
-    # The next read meets the hang-up again.
+    # The next read meets the disconnect again.
     return b"".join(chunks), None if chunks else KafkaConnectionError(cause)
 
 
@@ -53,13 +53,13 @@ def coordinator_of(consumer: Any) -> Any:
 
 
 class ProducerParts:
-    """What lies under a producer, whose own methods wait without end while the broker is down."""
+    """The parts of a producer, whose own methods wait without end while the broker is down."""
 
     def __init__(self, producer: Any) -> None:
         self._producer = producer
         self.sender = producer._sender
         self.transactions = producer._transaction_manager
-        # `send_many` watches one record of each batch, which tells of all unless it is split.
+        # `send_many` watches one record of each batch, which stands for all unless it is split.
         self.sender._can_split = lambda *_: False
         if producer.config["transactional_id"] is not None:
             # A fenced producer would take a new epoch by itself, and so fence its successor.

@@ -24,7 +24,7 @@ from thompson_agent.kafka.adapters.throttle import Throttle
 _ATTEMPTS = 4
 """Once every broker has failed this often in a row, a call gives up without waiting further."""
 _HEAD_START_MS = 250
-"""How long one bootstrap address may take to answer before the next is tried beside it."""
+"""How long one bootstrap address may take to respond before the next is tried beside it."""
 
 # At debug level these log each request whole, and a login's holds the password. A filter, unlike a
 # level, also holds in an application that sets up logging after it has imported the client.
@@ -35,7 +35,7 @@ for _name in ("kafka.net.connection", "kafka.protocol.parser"):
 class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
-        self.token()  # A token that cannot be had is reported before anything is opened.
+        self.token()  # Fails here, before any connection is opened.
 
     def token(self) -> str:
         return tokens.current_token(self._settings).value
@@ -57,8 +57,8 @@ class Link(ConnectionManager):
         self._watched: WeakSet[Any] = WeakSet()
         self._failures: Counter[object] = Counter()
         self._last_failure = ""
-        self._refusal: AgentError | None = None
-        self.hang_ups = 0
+        self._config_error: AgentError | None = None
+        self.disconnects = 0
         """Connections that were made and have ended."""
         options = {
             "bootstrap_servers": settings.bootstrap_servers,
@@ -93,8 +93,8 @@ class Link(ConnectionManager):
             self.bootstrap()
 
     @property
-    def patience(self) -> float:
-        return tuning.patience(self._settings)
+    def progress_timeout(self) -> float:
+        return tuning.progress_timeout(self._settings)
 
     def adopt(self, kind: Callable[..., Any], **options: object) -> Any:
         """A consumer, producer or admin client of the library, on these connections."""
@@ -135,8 +135,8 @@ class Link(ConnectionManager):
             self.client.close()
 
     def _fatal_error(self) -> AgentError | None:
-        if self._refusal or not self._failures:
-            return self._refusal
+        if self._config_error or not self._failures:
+            return self._config_error
         brokers = self.cluster.brokers() or self.cluster.bootstrap_brokers()
         if all(self._failures[each.node_id] >= _ATTEMPTS for each in brokers):
             return faults.unreachable(self._settings, self._last_failure)
@@ -148,35 +148,37 @@ class Link(ConnectionManager):
         doing = faults.connecting(self._settings)
         # Our own error comes from the token provider.
         ours = error if isinstance(error, AgentError) else None
-        self._refusal = self._refusal or ours or faults.refusal(self._settings, doing, str(error))
+        self._config_error = (
+            self._config_error or ours or faults.config_error(self._settings, doing, str(error))
+        )
 
     def _note_success(self, connection: Any) -> None:
         self._failures.clear()
-        connection.close_future.add_both(self._note_hang_up)
+        connection.close_future.add_both(self._note_disconnect)
 
-    def _note_hang_up(self, _: object) -> None:
-        self.hang_ups += 1
+    def _note_disconnect(self, _: object) -> None:
+        self.disconnects += 1
 
-    async def _prefer_an_address_that_answers(self) -> None:
+    async def _prefer_an_address_that_responds(self) -> None:
         """The library picks a bootstrap address at random, and waits out one that drops packets."""
         brokers = self.cluster.bootstrap_brokers()
-        answered = Future()
+        responded = Future()
         connections: dict[str, Any] = {}
 
         def note_outcome(_: object) -> None:
             outcomes = [each.init_future for each in connections.values()]
             all_failed = sum(each.failed() for each in outcomes) == len(brokers)
-            if not answered.is_done and (all_failed or any(each.succeeded() for each in outcomes)):
-                answered.success(None)
+            if not responded.is_done and (all_failed or any(each.succeeded() for each in outcomes)):
+                responded.success(None)
 
         for broker in random.sample(brokers, len(brokers)):
             connection = self.get_connection(broker.node_id, refresh_metadata_on_err=False)
             connections[broker.node_id] = connection
             connection.init_future.add_both(note_outcome)
             with suppress(KafkaTimeoutError):
-                await self.wait_for(answered, _HEAD_START_MS)
+                await self.wait_for(responded, _HEAD_START_MS)
                 break
-        await answered
+        await responded
         first = [node for node, each in connections.items() if each.init_future.succeeded()][:1]
         for node in connections.keys() - first:
             self.close(node)
@@ -186,13 +188,15 @@ class Link(ConnectionManager):
     # The library calls the rest.
 
     def run(self, coroutine: Any, *args: object) -> Any:
-        """With a deadline, which a TLS handshake for one does not have."""
-        return self.loop.run(self.wait_for, self.call_soon(coroutine, *args), self.patience * 1e3)
+        """Adds a deadline, since some steps, such as a TLS handshake, have none."""
+        return self.loop.run(
+            self.wait_for, self.call_soon(coroutine, *args), self.progress_timeout * 1e3
+        )
 
     def bootstrap(self, *_: object, **__: object) -> None:
         if not self.bootstrapped:
             if len(self.cluster.bootstrap_brokers()) > 1:
-                self.run(self._prefer_an_address_that_answers)
+                self.run(self._prefer_an_address_that_responds)
             self.run(self.bootstrap_async)
 
     def send(self, *arguments: object, **options: object) -> Any:

@@ -42,7 +42,7 @@ class KafkaPythonMember:
             self._link.check()
             self._coordinator.poll_heartbeat()
             if self._joining is None and self._coordinator.need_rejoin():
-                # The library's poll drops a join that ends between two polls, and starts anew.
+                # The library's poll drops a join that ends between two polls, and starts again.
                 # So the join runs on the I/O thread without a timeout, and polls only watch it.
                 self._assignment = None
                 self._joined.clear()
@@ -62,7 +62,7 @@ class KafkaPythonMember:
 
     async def _join(self) -> Assignment:
         cluster = self._link.cluster
-        # A leader that has not heard of the topic would hand out nothing.
+        # A leader that has not heard of the topic would assign nothing.
         while not cluster.partitions_for_topic(self._topic):
             await cluster.request_update()
         while self._coordinator.need_rejoin():

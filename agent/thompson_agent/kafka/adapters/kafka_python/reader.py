@@ -2,7 +2,7 @@
 
 The fetcher runs in the caller's thread, and only once all that it last fetched has been returned.
 So memory is bounded by one fetch from each broker, and every fetch asks for all partitions: one
-for the idle ones alone would make a busy one wait until the broker answers it.
+for the idle ones alone would make a busy one wait until the broker responds to it.
 """
 
 import sys
@@ -153,13 +153,13 @@ class KafkaPythonReader:
             raise OutOfRange(f"cannot {self._doing}: {error}") from error
         if idle:  # No leader is known or connected yet.
             self._link.loop.poll(timeout_ms=min(timeout * 1000, tuning.RECONNECT_MS))
-        elif not fetched and self._answered_early():
+        elif not fetched and self._returned_early():
             time.sleep(min(timeout, self._pause))
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         return fetched
 
-    def _answered_early(self) -> bool:
-        """The embedded broker does not hold an empty fetch, and no broker holds an error."""
+    def _returned_early(self) -> bool:
+        """Whether an empty fetch came back at once, as on an error or on the embedded broker."""
         waited = time.monotonic() - self._asked_at
         return waited < tuning.FETCH_WAIT_MS / 2000 and not self._fetcher.in_flight_fetches()
 

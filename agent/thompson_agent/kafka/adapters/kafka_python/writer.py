@@ -1,4 +1,4 @@
-"""Writing with kafka-python's producer, which left alone can commit with records missing."""
+"""Writing with kafka-python's producer. Its own commit can succeed with records missing."""
 
 from bisect import bisect
 from collections.abc import Iterable, Mapping
@@ -29,7 +29,7 @@ class KafkaPythonWriter:
         self._failure: AgentError | None = None
         """The first failed send, or a commit in doubt. Nothing commits after it."""
         self._ends: dict[Partition, int] = {}
-        self._unanswered: set[Any] = set()
+        self._in_flight: set[Any] = set()
         with self._link.opening(faults.connecting(settings)):
             self._producer = self._link.adopt(
                 KafkaProducer,
@@ -38,7 +38,7 @@ class KafkaPythonWriter:
                 transaction_timeout_ms=settings.transaction_timeout,
                 delivery_timeout_ms=settings.transaction_timeout,
                 request_timeout_ms=settings.request_timeout,
-                max_block_ms=self._link.patience * 1000,
+                max_block_ms=self._link.progress_timeout * 1000,
                 retry_backoff_ms=tuning.PRODUCER_RETRY_MS,
                 linger_ms=tuning.TRANSACTION_LINGER_MS if transactional_id else tuning.LINGER_MS,
                 batch_size=tuning.BATCH_BYTES,
@@ -89,7 +89,7 @@ class KafkaPythonWriter:
 
     def flush(self) -> dict[Partition, int]:
         with self._link.guard("write"):
-            tuning.wait_while_progressing(self._flush_briefly, self._link.patience)
+            tuning.wait_while_progressing(self._flush_briefly, self._link.progress_timeout)
         ends, self._ends = self._ends, {}
         return ends
 
@@ -102,9 +102,9 @@ class KafkaPythonWriter:
                 }
                 group = assignment.generation
                 self._await(self._transactions.send_offsets_to_transaction(positions, group))
-            hang_ups = self._link.hang_ups
+            disconnects = self._link.disconnects
             self._await(self._transactions.begin_commit())
-        if self._link.hang_ups != hang_ups:
+        if self._link.disconnects != disconnects:
             self._failure = faults.commit_resent(self._id)
             raise self._failure
 
@@ -132,12 +132,12 @@ class KafkaPythonWriter:
             future = self._producer.send(topic, value, key, list(headers), partition)
         except Exception as error:
             raise self._note_failure(topic, error) from error
-        self._unanswered.add(future)
+        self._in_flight.add(future)
         future.add_errback(self._note_failure, topic)
         if note_end:
             future.add_callback(self._note_end)
-        # Callbacks run in order, so the outcome is noted before the send counts as answered.
-        future.add_both(lambda _: self._unanswered.discard(future))
+        # Callbacks run in order, so the outcome is noted before the send counts as done.
+        future.add_both(lambda _: self._in_flight.discard(future))
 
     def _note_end(self, written: Any) -> None:
         self._ends[written.topic, written.partition] = written.offset + 1
@@ -148,10 +148,10 @@ class KafkaPythonWriter:
 
     def _flush_briefly(self) -> int:
         """Returns how many sends are left."""
-        if self._unanswered:
+        if self._in_flight:
             with suppress(errors.KafkaTimeoutError):
                 self._producer.flush(_STEP_SECONDS)
-        left = len(self._unanswered)
+        left = len(self._in_flight)
         if self._failure:
             raise self._failure
         if left:
@@ -168,4 +168,4 @@ class KafkaPythonWriter:
             return 1
 
         self._parts.sender.wakeup()
-        tuning.wait_while_progressing(step, self._link.patience)
+        tuning.wait_while_progressing(step, self._link.progress_timeout)

@@ -126,15 +126,15 @@ class LibrdkafkaCluster:
         return self._offsets(partitions, latest, IsolationLevel.READ_COMMITTED)
 
     def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
-        """Through a consumer that never joins: the admin client crashes if a coordinator moves."""
-        timeouts = (min(0.5 * 2**attempt, self._link.patience / 3) for attempt in count())
+        """Uses a consumer that never joins: the admin client crashes if a coordinator moves."""
+        timeouts = (min(0.5 * 2**attempt, self._link.progress_timeout / 3) for attempt in count())
 
         def ask() -> dict[Partition, int]:
             if group not in self._consumers:
                 options = self._link.options() | _OFFSET_READER | {"group.id": group}
                 self._consumers[group] = Consumer(options)
             consumer, wanted = self._consumers[group], [TopicPartition(*p) for p in partitions]
-            # A refusal comes as an event, once for each consumer. The call only times out.
+            # A missing ACL shows as one event for each consumer. The call itself only times out.
             if (event := consumer.poll(0)) is not None:
                 close_in_time(self._consumers.pop(group).close)
                 raise KafkaException(event.error())
@@ -199,8 +199,8 @@ class LibrdkafkaCluster:
         return self._retry(doing, ask) if partitions else {}
 
     def _retry(self, doing: str, ask: Callable[[], T]) -> T:
-        """Asks again through a new topic, an election or a lost connection."""
-        deadline = time.monotonic() + self._link.patience
+        """Retries while a topic is new, a leader is being elected or a connection is lost."""
+        deadline = time.monotonic() + self._link.progress_timeout
         with self._link.guard(doing):
             while True:
                 self._deadline = deadline
@@ -216,7 +216,7 @@ class LibrdkafkaCluster:
         while not future.done() and not wait([future], STEP_SECONDS).done:
             self._listen()
             if time.monotonic() > self._deadline:
-                raise TimeoutError(f"no answer for {self._link.patience:g} s")
+                raise TimeoutError(f"no response for {self._link.progress_timeout:g} s")
         return future.result()
 
     def _listen(self) -> None:

@@ -16,9 +16,9 @@ from thompson_agent.kafka.adapters import credentials, faults, tokens, tuning
 from thompson_agent.kafka.adapters.throttle import Throttle
 
 STEP_SECONDS = 0.1
-"""How long to wait at a time, since connection errors and signals are only heard between waits."""
+"""The longest single wait, since connection errors and signals are noticed only between waits."""
 _DOWN_SECONDS = 0.5
-_PROBE_SECONDS = 4.0
+_RECHECK_SECONDS = 4.0
 
 _log = logging.getLogger("librdkafka")
 _log.addHandler(logging.NullHandler())
@@ -35,8 +35,8 @@ class Link:
         self._fatal_error: AgentError | None = None
 
     @property
-    def patience(self) -> float:
-        return tuning.patience(self.settings)
+    def progress_timeout(self) -> float:
+        return tuning.progress_timeout(self.settings)
 
     def options(self) -> dict[str, Any]:
         settings = self.settings
@@ -53,7 +53,7 @@ class Link:
         }
         callbacks: dict[str, Any] = {"error_cb": self._note}
         if settings.sasl_mechanism == "OAUTHBEARER":
-            tokens.current_token(settings)  # One that cannot be had is reported with its cause.
+            tokens.current_token(settings)  # Fails here, where the cause can be reported.
             callbacks["oauth_cb"] = self._token
         else:
             secured["sasl.username"] = settings.sasl_username
@@ -71,7 +71,7 @@ class Link:
             "topic.metadata.refresh.interval.ms": tuning.IDLE_MS,
             "reconnect.backoff.ms": tuning.RECONNECT_MS,
             "reconnect.backoff.max.ms": tuning.RECONNECT_MAX_MS,
-            # Bootstrapping anew can lose the transaction coordinator for good.
+            # Bootstrapping again can lose the transaction coordinator for good.
             "metadata.recovery.strategy": "none",
             **callbacks,
             "logger": _log,
@@ -95,10 +95,10 @@ class Link:
     def check(self, handle: Any) -> None:
         """Raises if waiting longer is of no use. The handle must have been polled."""
         if not self._fatal_error and time.monotonic() > self._down_at + _DOWN_SECONDS:
-            # The report comes once, and may only mean that an idle connection was closed.
+            # ALL_BROKERS_DOWN comes once, and may only mean that an idle connection was closed.
             self._down_at = math.inf
             try:
-                handle.list_topics(self.settings.names.rewards, _PROBE_SECONDS)
+                handle.list_topics(self.settings.names.rewards, _RECHECK_SECONDS)
             except KafkaException as error:
                 cause = self._last_failure or error.args[0].str()
                 self._fatal_error = faults.unreachable(self.settings, cause)
@@ -134,7 +134,7 @@ class Link:
         ):
             self._last_failure = error.str()
             doing = faults.connecting(self.settings)
-            self._fatal_error = faults.refusal(self.settings, doing, error.str())
+            self._fatal_error = faults.config_error(self.settings, doing, error.str())
 
 
 def close_in_time(close: Callable[[], object]) -> None:

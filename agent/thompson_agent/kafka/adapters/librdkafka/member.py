@@ -61,12 +61,12 @@ class LibrdkafkaMember:
         self._link.check(self._consumer)
 
     def _gain(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        # The group cannot move on until `assign` answers, so this is the matching generation.
+        # The group cannot move on until `assign` is called, so this is the matching generation.
         generation = consumer.consumer_group_metadata()
         consumer.assign([])
         self._assignment = Assignment(frozenset(each.partition for each in partitions), generation)
-        # A leader that asks a broker which has not heard of a new topic hands out nothing, and the
-        # library leaves it at that. So a member that first gets nothing joins once more.
+        # The group's leader assigns nothing if its broker has not heard of a new topic, and the
+        # library does not try again. So a member whose first assignment is empty joins once more.
         is_suspect = not partitions and not self._has_joined
         self._join_again_at = time.monotonic() + _SECOND_JOIN_SECONDS if is_suspect else math.inf
         self._has_joined = True

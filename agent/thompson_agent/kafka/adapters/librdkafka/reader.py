@@ -39,14 +39,14 @@ class LibrdkafkaReader:
     def __init__(self, settings: KafkaSettings, throttle: Throttle) -> None:
         self._link = Link(settings, throttle=throttle)
         self._consumer: Consumer | None = None
-        self._floors: dict[Partition, int] = {}
+        self._least_positions: dict[Partition, int] = {}
         """Each partition's start or last reported end. The library's position may lag behind."""
         self._doing = "read"
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
         """Makes a new consumer, since an old one keeps its positions and its pending fetch."""
         self.close()
-        self._floors = dict(offsets)
+        self._least_positions = dict(offsets)
         self._doing = f"read {faults.topics_of(offsets)}"
         if not offsets:
             return
@@ -75,11 +75,13 @@ class LibrdkafkaReader:
 
     def positions(self) -> dict[Partition, int]:
         if self._consumer is None:
-            return dict(self._floors)
+            return dict(self._least_positions)
         with self._link.guard(self._doing):
-            read = self._consumer.position([TopicPartition(*each) for each in self._floors])
-        pairs = zip(self._floors.items(), read, strict=True)
-        return {partition: max(floor, each.offset) for (partition, floor), each in pairs}
+            read = self._consumer.position(
+                [TopicPartition(*each) for each in self._least_positions]
+            )
+        pairs = zip(self._least_positions.items(), read, strict=True)
+        return {partition: max(least, each.offset) for (partition, least), each in pairs}
 
     def close(self) -> None:
         consumer, self._consumer = self._consumer, None
@@ -111,7 +113,7 @@ class LibrdkafkaReader:
         error = event.error()
         if error.code() == KafkaError._PARTITION_EOF:
             partition = (event.topic(), event.partition())
-            self._floors[partition] = max(self._floors[partition], event.offset())
+            self._least_positions[partition] = max(self._least_positions[partition], event.offset())
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             raise OutOfRange(f"cannot read {event.topic()}[{event.partition()}]: {error.str()}")
         elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
@@ -126,7 +128,7 @@ def _by_topic(messages: list[Message]) -> Iterable[list[Message]]:
 
 
 def _columns(messages: list[Message]) -> Messages:
-    """Of messages of one topic. This is the hottest loop, so it runs no Python for a record."""
+    """One topic's messages as columns. As the hottest loop, it runs no Python per record."""
     count = len(messages)
     return Messages(
         str(messages[0].topic()),

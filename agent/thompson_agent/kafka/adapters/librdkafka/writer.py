@@ -34,22 +34,22 @@ _TRANSACTIONAL = {
     "linger.ms": tuning.TRANSACTION_LINGER_MS,
     "batch.size": limits.RECORD_BYTES,
 }
-_LONGEST_REST = 0.01
+_LONGEST_PAUSE = 0.01
 
 # A writer is closed after a fault that has been reported already, and in better words.
 warnings.filterwarnings("ignore", "Producer .* during close", RuntimeWarning)
 
 
 class _CommitWatch:
-    """Stands in for the logger: only a debug line tells that a commit went unanswered."""
+    """Stands in for the logger, since only a debug line shows that a commit got no response."""
 
     def __init__(self, logger: logging.Logger) -> None:
         self._logger = logger
-        self.unanswered = False
+        self.response_lost = False
 
     def log(self, level: int, form: str, facility: str, name: str, text: str) -> None:
         # The names of the library's own errors, unlike the broker's, start with an underscore.
-        self.unanswered |= facility == "ENDTXN" and "EndTxn returned _" in text
+        self.response_lost |= facility == "ENDTXN" and "EndTxn returned _" in text
         if level > logging.DEBUG:
             self._logger.log(level, form, facility, name, text)
 
@@ -89,10 +89,10 @@ class LibrdkafkaWriter:
             raise
 
     def begin(self) -> None:
-        # The broker ends a transaction after answering the commit, and takes about as long again.
+        # After its response, the broker needs about as long as the commit took to write markers.
         # To start the next one sooner costs a back-off of 20 ms that librdkafka has no setting for.
-        if (rest := self._may_begin_at - time.monotonic()) > 0:
-            time.sleep(rest)
+        if (pause := self._may_begin_at - time.monotonic()) > 0:
+            time.sleep(pause)
         with self._link.guard(f"begin a transaction as {self._id}"):
             self._producer.begin_transaction()
         self._open = True
@@ -112,8 +112,8 @@ class LibrdkafkaWriter:
 
     def send_many(self, topic: str, partition: int, key: bytes, values: Iterable[bytes]) -> None:
         values = list(values)
-        # A report costs as much as a send. In a transaction the last one tells of all: sequence
-        # numbers let it arrive only behind the others.
+        # A delivery report costs as much as a send. In a transaction the last record's is enough,
+        # since sequence numbers let that record be written only after all the others.
         unwatched = values[:-1] if self._open else []
         produce = self._producer.produce
         try:
@@ -125,7 +125,7 @@ class LibrdkafkaWriter:
 
     def flush(self) -> dict[Partition, int]:
         with self._link.guard("write"):
-            tuning.wait_while_progressing(self._flush_briefly, self._link.patience)
+            tuning.wait_while_progressing(self._flush_briefly, self._link.progress_timeout)
         ends, self._ends = self._ends, {}
         return ends
 
@@ -134,16 +134,18 @@ class LibrdkafkaWriter:
         start = time.monotonic()
         with self._link.guard(f"commit as {self._id}"):
             if offsets:
-                positions = [TopicPartition(*place, offset) for place, offset in offsets.items()]
+                positions = [
+                    TopicPartition(*partition, offset) for partition, offset in offsets.items()
+                ]
                 self._send_offsets(positions, assignment.generation)
             self._resume(self._producer.commit_transaction)
             self._open = False
             self._producer.poll(0)
-        if self._watch.unanswered:
+        if self._watch.response_lost:
             self._failure = faults.commit_resent(self._id)
             raise self._failure
         end = time.monotonic()
-        self._may_begin_at = end + min(end - start, _LONGEST_REST)
+        self._may_begin_at = end + min(end - start, _LONGEST_PAUSE)
 
     def close(self) -> None:
         with suppress(Exception):
@@ -155,12 +157,14 @@ class LibrdkafkaWriter:
         close_in_time(self._destroy)
 
     def _send_offsets(self, positions: list[TopicPartition], group: object) -> None:
-        """In a thread: this call cannot be resumed, and outlasts its timeout in an outage."""
+        """Uses a thread, since the call cannot be resumed and outlasts its timeout in an outage."""
         sent = self._offsets_sent = Future()
 
         def send() -> None:
             try:
-                self._producer.send_offsets_to_transaction(positions, group, self._link.patience)
+                self._producer.send_offsets_to_transaction(
+                    positions, group, self._link.progress_timeout
+                )
             except Exception as error:
                 sent.set_exception(error)
             else:
@@ -173,7 +177,7 @@ class LibrdkafkaWriter:
             return 1
 
         threading.Thread(target=send, name="librdkafka-offsets", daemon=True).start()
-        tuning.wait_while_progressing(step, self._link.patience)
+        tuning.wait_while_progressing(step, self._link.progress_timeout)
         sent.result()
 
     def _listen(self) -> None:
@@ -231,4 +235,4 @@ class LibrdkafkaWriter:
                 return 1
             return 0
 
-        tuning.wait_while_progressing(step, self._link.patience)
+        tuning.wait_while_progressing(step, self._link.progress_timeout)

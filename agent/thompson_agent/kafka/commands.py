@@ -1,4 +1,4 @@
-"""An operator's orders. They are ordinary input events, so they commit like any other."""
+"""An operator's commands. They are ordinary input events, so they commit like any other."""
 
 from contextlib import closing
 
@@ -15,8 +15,8 @@ from thompson_agent.kafka.stored import partition_counts, partitions_of
 from thompson_agent.kafka.topics import partition_for
 
 
-def give_order(config: Config, experiment: str, fields: dict[str, object], wait: float) -> bool:
-    """Sends the event. Returns whether an agent has applied it within `wait` seconds.
+def send_command(config: Config, experiment: str, fields: dict[str, object], wait: float) -> bool:
+    """Sends the command. Returns whether an agent has applied it within `wait` seconds.
 
     Raises `InputError` with the reason if it is refused.
     """
@@ -30,7 +30,7 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
     with closing(adapter.cluster()) as cluster:
         counts = partition_counts(cluster, config)
         home = partition_for(experiment, counts[names.snapshots])
-        place, rekeyed = (names.requests, home % counts[names.requests]), (names.rekeyed, home)
+        target, rekeyed = (names.requests, home % counts[names.requests]), (names.rekeyed, home)
         letters = partitions_of(names.dead_letters, counts)
         starts = cluster.end_offsets([rekeyed, *letters]) if wait else {}
 
@@ -47,12 +47,12 @@ def give_order(config: Config, experiment: str, fields: dict[str, object], wait:
             return True
 
         with closing(adapter.writer()) as writer:
-            writer.send(*place, experiment.encode(), value)
-            end = writer.flush()[place]
+            writer.send(*target, experiment.encode(), value)
+            end = writer.flush()[target]
         deadline = host.monotonic() + wait
-        if not wait or not is_consumed_in_time(place, end):
+        if not wait or not is_consumed_in_time(target, end):
             return False
-        forwarded = find([rekeyed]) if place[1] != home else None
+        forwarded = find([rekeyed]) if target[1] != home else None
         if forwarded and not is_consumed_in_time(rekeyed, forwarded.source.offset + 1):
             return False
         if letter := find(letters):
