@@ -126,8 +126,7 @@ def through_kafka(snapshot: Path, arms: int, unanswered: str, bootstrap: str) ->
     prefix, sections = f"pending-{uuid.uuid4().hex[:8]}", {"log": {"level": "debug"}}
     kafka = {"partitions": 1, "snapshot_interval": "1s"}
     with Deployment(snapshot.parent, bootstrap, prefix, experiments, sections, **kafka) as cluster:
-        if (imported := cluster.command("snapshot", "import", snapshot)).returncode:
-            raise click.ClickException(imported.stderr)
+        cluster.command("snapshot", "import", snapshot)
         first = cluster.start()
         first.await_log("snapshot")
         first.kill()

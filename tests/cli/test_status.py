@@ -4,9 +4,8 @@ from click.testing import CliRunner
 from rich.cells import cell_len
 from rich.console import Console
 
-from tests.support.agents import Deployment
-from tests.support.clients import until
 from tests.support.engines import DAY, SECOND, Bench, impression, reward, totals
+from tests.support.simulated import SimulatedDeployment
 from tests.support.views import ODD_NAMES, catalogue, view
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.cli import main
@@ -159,14 +158,13 @@ def test_mistakes_get_one_message(status, bench, options, message):
     assert result.exit_code in (1, 2) and message in result.stderr
 
 
-def test_kafka_is_read_with_no_agent_running(broker, prefix, tmp_path):
+def test_kafka_is_read_with_no_agent_running(tmp_path):
     home = {"home": {"arms": ["a", "b"], "decide": "on_request"}}
-    with Deployment(tmp_path, broker.bootstrap, prefix, home) as deployment:
-        arguments = ["status", "--config", str(deployment.config_path), "--json"]
-        assert "no agent has run" in CliRunner().invoke(main, arguments).stderr
+    with SimulatedDeployment(tmp_path, home) as deployment:
+        assert "no agent has run" in deployment.command("status", "--json", code=1).stderr
         agent = deployment.start()
         deployment.send({"experiment": "home"} | totals("b", 3, 10))
-        until(lambda: agent.metric("bandit_posterior_successes") == 3)
+        deployment.settle()
         agent.stop()
-        (whole,) = orjson.loads(CliRunner().invoke(main, arguments).stdout)["experiments"]
+        (whole,) = orjson.loads(deployment.command("status", "--json").stdout)["experiments"]
     assert [(arm["successes"], arm["failures"]) for arm in whole["arms"]] == [(0, 0), (3, 7)]

@@ -165,8 +165,7 @@ def test_the_agent_waits_for_the_registry_and_closes_no_window(shop, gate, produ
     assert (status, "schema registry" in why) == (503, True)
     assert agent.metric("bandit_schema_registry_unavailable") == 1
     for command in (["check", "--sample", "5"], ["evaluate"]):
-        result = shop.command(*command)
-        assert (result.returncode, "registry is unavailable" in result.stderr) == (1, True)
+        assert "registry is unavailable" in shop.command(*command, code=1).stderr
     until(lambda: now() > shown["at"] + 20_000)
     assert (shop.counts()["a"], agent.get("/healthz")[0]) == ((1, 0, 0), 200)
     gate.outage = None
@@ -187,7 +186,7 @@ def test_avro_is_forwarded_and_retried_through_an_outage(shop, gate, produce):
 
     gate.outage = 503, b""
     agent = shop.start()
-    assert shop.command("arms", "add", "home", "c").returncode == 0
+    shop.command("arms", "add", "home", "c")
     assert "Sent 1" in shop.command("dead-letters", "retry").stdout
     agent.await_log("registry_unavailable")
     gate.outage = None
@@ -201,7 +200,6 @@ def test_a_sample_shows_what_records_become_and_changes_nothing(shop, produce):
     produce(exposure("old", at=at - 1), exposure("u", at=at), view)
     produce(exposure("u", "hoem", at=at + 2), exposure("w", at=at + 3) | {"test": None})
     result = shop.command("check", "--sample", "4")
-    assert result.returncode == 0, result.stderr
     summary, *lines, idle = result.stdout.partition(f"topic {shop.prefix}.events, ")[2].splitlines()
     assert summary.endswith("1 event, 1 skipped, 2 refused")
     event, skipped, mistyped, incomplete = (line.split(maxsplit=1)[1] for line in lines)

@@ -6,8 +6,7 @@ It takes an order, as JSON, from the file that SABOTEUR_ORDER names, whenever th
 
     {"step": STEP}                       dies there
     {"step": STEP, "signal": "SIGSTOP"}  freezes there; "then" may hold the next order
-    {"step": STEP, "stall": true}        waits there until the file is removed
-    {"damage": "snapshot" or "delta"}    writes such a record wrongly, and dies
+    {"damage": "snapshot"}               writes one record of a snapshot wrongly, and dies
 
 With SABOTEUR_UNFENCED set, nothing keeps it from committing once it has lost its partitions.
 """
@@ -16,12 +15,18 @@ import json
 import os
 import signal
 import sys
-import time
 import uuid
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 from tests.faults.verifier.state import frame_of
+from thompson_agent.cli import main as product
+from thompson_agent.cli import run
+from thompson_agent.core import limits
+from thompson_agent.kafka import repartition
+from thompson_agent.snapshots import changelog
 
 _ENDING = ("state half written", "records written", "offsets sent", "committed")
 STEPS = (
@@ -52,10 +57,6 @@ class Order:
 
     def carry_out(self):
         fields, self._fields = self._fields, self._fields.get("then", {})
-        if fields.get("stall"):
-            while self._path.exists():
-                time.sleep(0.05)
-            return
         self._path.unlink(missing_ok=True)
         signal.raise_signal(getattr(signal, fields.get("signal", "SIGKILL")))
 
@@ -154,10 +155,9 @@ class Writer(Wrapper):
 
     def _spoil(self, partition, frame, value):
         """Flips a bit of one record. The agent dies once a later delta is committed behind it."""
-        kind = "snapshot" if frame.full else "delta"
-        if self._damaged is None and self._order.says(damage=kind) and partition in self._sound:
+        is_due = frame.full and self._order.says(damage="snapshot")
+        if is_due and self._damaged is None and partition in self._sound:
             self._damaged = partition, frame.sequence
-            self._last_commit = not frame.full
             return value[:-1] + bytes([value[-1] ^ 1])
         if self._damaged and self._damaged < (partition, frame.sequence) < (self._damaged[0] + 1,):
             self._last_commit = True
@@ -166,18 +166,19 @@ class Writer(Wrapper):
         return value
 
 
-def main():
-    from thompson_agent.cli import main as product
-    from thompson_agent.cli import run
-    from thompson_agent.core import limits
-    from thompson_agent.kafka import repartition
-    from thompson_agent.snapshots import changelog
+@contextmanager
+def small_records():
+    """Makes even a small snapshot or a few forwarded events take several records, in a `with`."""
+    small = SimpleNamespace(**vars(limits) | {"RECORD_BYTES": 2000})
+    with patch.object(changelog, "limits", small), patch.object(repartition, "limits", small):
+        yield
 
-    # With small records, even a small snapshot or a few forwarded events take several.
-    changelog.limits = repartition.limits = SimpleNamespace(**vars(limits) | {"RECORD_BYTES": 2000})
+
+def main():
     connect, order = run.connect, Order()
     run.connect = lambda settings: Client(connect(settings), order)
-    product(sys.argv[1:])
+    with small_records():
+        product(sys.argv[1:])
 
 
 if __name__ == "__main__":

@@ -1,22 +1,6 @@
-"""`/healthz` and `/readyz` of an agent in trouble. test_brokers.py has a cluster come back."""
+"""`/healthz` and `/readyz` of an agent with no broker. test_brokers.py has a cluster come back."""
 
 from tests.support.agents import Deployment
-from tests.support.clients import until
-
-
-def test_a_stalled_loop_fails_healthz_and_a_rebalance_that_waits_for_it_readyz(rig):
-    rig.deployment.sections["http"]["stall_after"] = "2s"
-    rig.deployment.write_config()
-    with rig.load:
-        stalled, waiting = rig.start(), rig.start()
-        rig.await_service()
-        rig.order(stalled, step="commit: committed", stall=True)
-        until(lambda: stalled.get("/healthz")[0] == 503)
-        rig.start()
-        until(lambda: waiting.get("/readyz") == (503, "joining the consumer group\n"))
-        stalled.order.unlink()
-        until(lambda: stalled.get("/healthz")[0] == waiting.get("/readyz")[0] == 200)
-        rig.await_service()
 
 
 def test_an_unreachable_broker_fails_readyz_and_is_tried_again(

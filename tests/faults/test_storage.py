@@ -1,97 +1,162 @@
-"""Kafka forgets, grows or garbles what it holds."""
+"""Kafka forgets, grows or garbles what it holds. Most of this is on the simulated cluster."""
 
-import json
-import subprocess
-import sys
+import resource
 
 import pytest
 import xxhash
 
-from tests.faults import faults
-from tests.faults.rig import PATIENCE, delete_group, delete_topic
-from tests.faults.verifier.state import ENVELOPE
-from tests.support.agents import Deployment
-from tests.support.clients import Clients, until
+from tests.faults.saboteur import small_records
+from tests.faults.verifier.state import ENVELOPE, frame_of
+from tests.support.clients import Clients
+from tests.support.simulated import SimulatedDeployment
 from thompson_agent.core.errors import StateError
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.snapshots.changelog import Changelog, LogRange
 
-pytestmark = pytest.mark.timeout(900)
-
 REWARD = {"experiment": "home", "arm": "a", "reward": 1}
 
 
-def test_growth_compaction_damage_a_deleted_group_a_lost_registry_and_retention(rig):
-    with rig.load:
-        faults.scale_to(rig, 2)
-        faults.add_partitions(rig, "rewards", "requests", "decisions", "dead-letters")
-        faults.damage_a_snapshot(rig, rig.agents[0])
-        faults.delete_the_group(rig)
-        faults.compact(rig)
-        faults.lose_the_registry(rig)
-    rig.verify()
-
-    # What was read may go. What was not is lost, and the verifier never sees it either.
-    rig.stop(*rig.agents)
-    rig.deployment.send(*[{"experiment": "news", "arm": "a", "reward": 1}] * 25)
-    faults.expire(rig, "rewards")
-    with rig.load:
-        faults.scale_to(rig, 1)
-    rig.verify()
-    assert sum(line["count"] for line in rig.logs("input_lost")) == 25
-    assert not rig.logs("state_missing")
-
-
-def test_a_damaged_delta_stops_the_next_owner(rig):
-    with rig.load:
-        rig.bury(rig.start(order={"damage": "delta"}))
-    assert_refuses_to_start(rig.deployment, "is lost or damaged", "checksum", "snapshot import")
-
-
 @pytest.fixture
-def stopped(apache_kafka, tmp_path, prefix):
-    """A deployment whose agent has counted three rewards and stopped."""
-    experiments = {"home": {"arms": ["a", "b"], "decide": "on_request"}}
-    with Deployment(tmp_path, apache_kafka.bootstrap, prefix, experiments, partitions=1) as made:
-        agent = made.start()
-        made.send(REWARD, REWARD, REWARD)
-        until(lambda: agent.metric("bandit_posterior_successes") == 3)
-        assert agent.stop() == 0
-        yield made
+def loaded(tmp_path):
+    """Two agents that have served some of the fault suite's traffic."""
+    with small_records(), SimulatedDeployment(tmp_path, snapshot_interval="1s") as deployment:
+        serve(deployment)
+        yield deployment
+
+
+def serve(deployment, agents=2):
+    """Plays the traffic until this many agents run, and every experiment is answering."""
+    deployment.keep_running(agents)
+    mark = deployment.traffic.mark()
+    deployment.until(lambda: deployment.play() or deployment.traffic.answered_since(mark))
+
+
+def kill_all(deployment):
+    for agent in deployment.running:
+        agent.kill()
+
+
+def stop_all(deployment):
+    for agent in deployment.running:
+        agent.stop()
+
+
+def state_records(log, full):
+    """The committed records of full snapshots, or else of deltas."""
+    committed = (each for each in log.history if each.is_committed)
+    return [each for each in committed if frame_of(each.value).full == full]
+
+
+def kill_all_behind_a_delta(deployment):
+    """Returns the log of a home that has two snapshots or more, and ends in a delta."""
+    log = deployment.topic("snapshots").logs[0]
+
+    def is_due():
+        snapshots = state_records(log, full=True)
+        count = sum(frame_of(each.value).part == 0 for each in snapshots)
+        ends_in_a_delta = log.history[-1:] == state_records(log, full=False)[-1:]
+        return count > 1 and ends_in_a_delta and log.stable == log.end
+
+    deployment.until(lambda: deployment.play(seconds=0.2) or is_due())
+    kill_all(deployment)
+    return log
 
 
 def assert_refuses_to_start(deployment, *words):
     agent = deployment.start(ready=False)
-    assert agent.process.wait(PATIENCE) == 1
-    (failure,) = agent.logs("failed")
-    assert all(word in failure["message"] for word in words), failure
+    deployment.until(lambda: not agent.is_alive)
+    assert isinstance(agent.error, StateError)
+    assert all(word in str(agent.error) for word in words), agent.error
     assert not agent.logs("assigned")
 
 
+def test_growth_compaction_damage_a_deleted_group_a_lost_registry_and_retention(loaded):
+    for name in ("rewards", "requests", "decisions", "dead-letters"):
+        loaded.broker.add_partitions(f"bandit.{name}")
+    serve(loaded)
+
+    log = kill_all_behind_a_delta(loaded)
+    log.damage(state_records(log, full=True)[-1].offset)
+    serve(loaded)
+    assert loaded.logs("state_damaged")
+
+    stop_all(loaded)
+    loaded.run(1)
+    loaded.group.offsets.clear()
+    serve(loaded)
+
+    for log in loaded.topic("snapshots").logs:
+        before, _ = log.read(0, log.end)
+        log.compact(log.end)
+        assert len(log.read(0, log.end)[0]) < len(before)
+    kill_all(loaded)
+    serve(loaded)
+
+    # New agents meet Avro while the schema registry is down, and wait for it.
+    stop_all(loaded)
+    loaded.registry_is_down = True
+    loaded.keep_running(2)
+    loaded.until(lambda: loaded.play() or loaded.logs("registry_unavailable"))
+    loaded.registry_is_down = False
+    serve(loaded)
+    assert all(loaded.verify()[1:])
+
+    # What was read may go. What was not is lost, and is kept from the verifier too.
+    stop_all(loaded)
+    log = loaded.topic("rewards").logs[0]
+    loaded.send(*[{"experiment": "news", "arm": "a", "reward": 1}] * 25, partition=0)
+    del log.history[-25:]
+    for log in loaded.topic("rewards").logs:
+        log.delete_before(log.end)
+    serve(loaded, agents=1)
+    loaded.verify()
+    assert sum(line["count"] for line in loaded.logs("input_lost")) == 25
+    assert not loaded.logs("state_missing")
+
+
+def test_a_damaged_delta_stops_the_next_owner(loaded):
+    log = kill_all_behind_a_delta(loaded)
+    log.damage(log.history[-1].offset)
+    assert_refuses_to_start(loaded, "is lost or damaged", "checksum", "snapshot import")
+
+
+@pytest.fixture
+def stopped(tmp_path):
+    """A deployment whose agent has counted three rewards and stopped."""
+    experiments = {"home": {"arms": ["a", "b"], "decide": "on_request"}}
+    with SimulatedDeployment(tmp_path, experiments, partitions=1) as deployment:
+        agent = deployment.start()
+        deployment.send(REWARD, REWARD, REWARD)
+        deployment.settle()
+        agent.stop()
+        deployment.run(1)
+        yield deployment
+
+
 def test_an_input_topic_that_is_made_anew_is_read_from_its_start(stopped):
-    delete_topic(stopped, "rewards")
+    stopped.delete_topic("rewards")
     agent = stopped.start()
-    with Clients(stopped.bootstrap, "kafka-python", stopped.prefix) as kafka:
-        kafka.write(f"{stopped.prefix}.rewards", [json.dumps(REWARD).encode()])
-    until(lambda: agent.metric("bandit_posterior_successes") == 4)
+    stopped.send(REWARD)
+    stopped.settle()
+    assert stopped.metric("bandit_posterior_successes") == 4
     assert agent.logs("input_cut")
 
 
 def test_a_stray_record_is_passed_over_and_a_newer_version_is_not(stopped):
-    stopped.send(b"not ours", topic="snapshots", key=b"stray")
+    stopped.send(b"not ours", topic="snapshots")
     assert stopped.counts()["a"] == (0, 3, 0)
 
     body = b"from a later release"
     newer = ENVELOPE.pack(b"THOMPSON", 999, xxhash.xxh3_64_digest(body, 999)) + body
-    stopped.send(newer, topic="snapshots", key=b"0/9")
+    stopped.send(newer, topic="snapshots")
     assert_refuses_to_start(stopped, "format version 999", "upgrade thompson-agent")
 
 
 def test_deleted_state_is_never_replaced_in_silence(stopped):
-    delete_topic(stopped, "snapshots")
+    stopped.delete_topic("snapshots")
     assert_refuses_to_start(stopped, "no record of the state is left")
 
-    delete_group(stopped)
+    stopped.group.offsets.clear()
     (warning,) = stopped.start().logs("state_missing")
     assert warning["level"] == "warning" and "start from zero" in warning["message"]
 
@@ -124,11 +189,12 @@ def test_a_full_disk_during_an_export_leaves_the_old_file_whole(stopped, tmp_pat
     (folder := tmp_path / "backups").mkdir()
     (backup := folder / "state").write_bytes(b"the last backup")
     # Writes fail part of the way through, as they do on a full disk.
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    limited = [sys.executable, "-B", "-c", f"{limit}; import thompson_agent.__main__"]
-    export = ["snapshot", "export", backup, "--config", stopped.config_path]
-    result = subprocess.run([*limited, *export], capture_output=True, text=True)
-    assert result.returncode == 1
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, usual[1]))
+    try:
+        result = stopped.command("snapshot", "export", backup, code=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert result.stderr.startswith(f"Error: cannot write the snapshot {backup}: ")
     assert backup.read_bytes() == b"the last backup"
     assert list(folder.iterdir()) == [backup]

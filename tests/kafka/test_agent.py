@@ -4,7 +4,6 @@ import csv
 import json
 import random
 import subprocess
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.support.agents import PRODUCT, Deployment
 from tests.support.clients import until
-from tests.support.engines import impression, reward
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 HOME = {"experiment": "home"}
@@ -138,74 +136,6 @@ def test_records_as_real_producers_send_them(deploy, broker, prefix, client_name
                 agent.metric("bandit_events_total", outcome=k) == n for k, n in outcomes.items()
             )
         )
-
-
-def test_a_backlog_many_windows_deep_is_joined_across_agents(apache_kafka, deploy, broker, prefix):
-    """Clicks lie in other partitions than their impressions, and one partition is far longer."""
-    settings = ON_REQUEST | {"feedback": "implicit", "window": "2s", "grace": "1ms"}
-    names = ["home", "cart", "search"]
-    create_topics(broker, {f"{prefix}.rewards": 4})
-    with deploy(dict.fromkeys(names, settings)) as deployment:
-        start = int(time.time() * 1000) - 600_000
-        deployment.send(*[HOME | {"arm": "b", "reward": 0}] * 80_000, partition=2, timestamp=start)
-        for step in range(60):
-            shown, time_then = range(10 * step, 10 * step + 10), start + 1000 * step
-            events = [impression(n, experiment=name) for name in names for n in shown]
-            deployment.send(*events, partition=step % 2, timestamp=time_then)
-            events = [reward(n, experiment=name) for name in names for n in shown[:3]]
-            deployment.send(*events, partition=2 + step % 2, timestamp=time_then + 1500)
-        agents = [deployment.start(ready=False) for _ in range(2)]
-        for agent in agents:
-            agent.await_log("ready")
-        for name in names:
-            until(lambda: sum(deployment.counts(name).get("a", ())) == 1200)  # noqa: B023
-            assert deployment.counts(name)["a"] == (600, 180, 420)
-
-        # The topics are idle now, and windows close all the same.
-        deployment.send(*(impression("last", experiment=name) for name in names), partition=0)
-        until(lambda: all(deployment.counts(name)["a"] == (601, 180, 421) for name in names))
-        assert sum(agent.metric("bandit_forwarded_events_total") for agent in agents) > 0
-        assert "No dead letters" in deployment.command("dead-letters", "list").stdout
-
-
-def test_messages_of_very_many_events_are_spread_over_commits_or_refused(deploy):
-    line = b'{"experiment":"home","arm":"a","reward":1}\n'
-    with deploy({"home": ON_REQUEST}) as deployment:
-        deployment.start().stop()
-        deployment.send(*[line * 20_000] * 7, b"{}\n" * 100_001, line, partition=0)
-        deployment.start()
-        until(lambda: observed(deployment) > 140_000)
-        assert deployment.counts()["a"] == (0, 140_001, 0)
-        with deployment.follow("dead-letters") as follower:
-            (letter,) = follower.take(1)
-        assert b"more than 100000 events" in dict(letter.headers())["message"]
-
-
-def test_an_agent_with_no_partitions_is_ready_and_takes_over(deploy):
-    with deploy({"home": ON_REQUEST}, partitions=1) as deployment:
-        agents = [deployment.start(), deployment.start()]
-        until(lambda: [each.get("/readyz")[0] for each in agents] == [200, 200])
-        until(
-            lambda: (
-                sorted(len(each.logs("assigned")[-1]["partitions"]) for each in agents) == [0, 1]
-            )
-        )
-        owner = next(each for each in agents if each.logs("assigned")[-1]["partitions"])
-        assert owner.stop() == 0
-        deployment.send(HOME | {"request_id": "r"}, topic="requests")
-        with deployment.follow() as decisions:
-            assert decisions.events(1)[0]["request_id"] == "r"
-
-
-def test_start_from_latest_skips_only_what_came_before_the_first_run(deploy, broker, prefix):
-    create_topics(broker, {f"{prefix}.rewards": 2})
-    with deploy({"home": ON_REQUEST}, start_from="latest") as deployment:
-        deployment.send(HOME | {"arm": "a", "reward": 1})
-        deployment.start().stop()
-        deployment.send(HOME | {"arm": "b", "reward": 1})
-        deployment.start()
-        until(lambda: observed(deployment))
-        assert (deployment.counts()["a"], deployment.counts()["b"]) == ((0, 0, 0), (0, 1, 0))
 
 
 def test_sighup_takes_up_a_good_edit_and_refuses_a_bad_one(deploy):

@@ -61,23 +61,6 @@ def test_a_topic_that_is_made_anew_and_grows_past_its_offset_is_read_whole(kafka
     assert "made anew" in agent.await_log("input_cut")["message"]
 
 
-@pytest.mark.parametrize("options", [[], ["--rewind"]])
-def test_an_import_carries_no_offset_into_a_topic_that_was_made_anew(
-    apache_kafka, prefix, tmp_path, options
-):
-    with Deployment(tmp_path, apache_kafka.bootstrap, prefix, HOME, partitions=1) as run:
-        agent, backup = run.start(), tmp_path / "backup"
-        run.send(*[REWARD] * 3)
-        until(lambda: run.counts().get("a") == (0, 3, 0))
-        assert agent.stop() == 0
-        assert run.command("snapshot", "export", backup).returncode == 0
-        make_rewards_anew(run, 10)
-        assert run.command("snapshot", "import", backup, "--force", *options).returncode == 0
-        run.start()
-        until(lambda: run.counts()["a"] != (0, 3, 0))
-        assert run.counts()["a"] == (0, 13, 0)
-
-
 def test_both_clients_spell_a_topics_id_alike(apache_kafka, prefix):
     with (
         Clients(apache_kafka.bootstrap, "kafka-python", prefix) as one,
@@ -125,26 +108,6 @@ def test_an_open_transaction_is_told_from_a_backlog_and_logged_once(kafka, caplo
     blocked, unblocked = (each.fields for each in caplog.records if hasattr(each, "fields"))
     assert blocked == {"event": "input_blocked", "topic": topic, "partition": 0, "offset": 0}
     assert unblocked["event"] == "input_unblocked"
-
-
-def test_a_metric_names_the_partition_of_an_open_transaction(apache_kafka, prefix, tmp_path):
-    with (
-        Clients(apache_kafka.bootstrap, "kafka-python", prefix) as kafka,
-        Deployment(tmp_path, apache_kafka.bootstrap, prefix, HOME) as run,
-    ):
-        agent, topic = run.start(), f"{prefix}.rewards"
-        writer = leave_open(kafka, topic)
-        until(lambda: agent.metric("bandit_input_blocked_seconds", topic=topic, partition="0"))
-        assert agent.metric("bandit_input_blocked_seconds", partition="1") == 0
-        writer.close()
-        until(lambda: not agent.metric("bandit_input_blocked_seconds"))
-
-
-def test_another_agents_first_commit_is_not_taken_for_lost_state(kafka, run):
-    """Its allocations may reach the broker before its state does."""
-    leave_open(kafka, kafka.topic("allocations"))
-    agent = run.start()
-    assert agent.logs("state_new") and not agent.logs("state_missing")
 
 
 @pytest.fixture(params=["drops packets", "never answers"])

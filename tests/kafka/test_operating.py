@@ -1,32 +1,25 @@
-"""The commands that an operator runs beside the agent."""
+"""The commands that an operator runs beside the agent, most of them on the simulated cluster."""
 
 import json
 
 import pytest
-from click.testing import CliRunner
 
 from tests.support.agents import Deployment
-from tests.support.clients import Clients, until
-from thompson_agent.cli import main
+from tests.support.clients import until
+from tests.support.simulated import SimulatedDeployment
 
 HOME = {"experiment": "home"}
 EXPERIMENTS = {name: {"arms": ["a", "b"], "decide": "on_request"} for name in ("home", "cart")}
 
 
 @pytest.fixture
-def deployment(broker, prefix, tmp_path):
-    with Deployment(tmp_path, broker.bootstrap, prefix, EXPERIMENTS) as deployment:
+def deployment(tmp_path):
+    with SimulatedDeployment(tmp_path, EXPERIMENTS) as deployment:
         yield deployment
 
 
 def run(deployment, *arguments, code=0):
-    result = CliRunner().invoke(
-        main,
-        [*map(str, arguments), "--config", str(deployment.config_path)],
-        catch_exceptions=False,
-    )
-    assert result.exit_code == code, result.output
-    return result.output
+    return deployment.command(*arguments, code=code).output
 
 
 def letters(deployment, *options):
@@ -34,10 +27,9 @@ def letters(deployment, *options):
     return [json.loads(line) for line in lines]
 
 
-def test_orders_are_confirmed_or_refused_with_the_reason(deployment, broker, prefix):
+def test_orders_are_confirmed_or_refused_with_the_reason(deployment):
     # With one input partition, most orders are read by an agent that must forward them.
-    with Clients(broker.bootstrap, "kafka-python", prefix) as clients:
-        clients.topic("requests", partitions=1)
+    deployment.create_topic("requests", 1)
     assert "no agent has run" in run(deployment, "experiment", "resume", "home", code=1)
     agents = [deployment.start(), deployment.start()]
     for name in ("one", "two", "three"):
@@ -54,7 +46,7 @@ def test_orders_are_confirmed_or_refused_with_the_reason(deployment, broker, pre
     assert "prior" in run(deployment, "arms", "add", "home", "z", "--prior", "0,1", code=1)
 
     deployment.send(HOME | {"arm": "a", "reward": 1})
-    until(lambda: deployment.counts()["a"] == (0, 1, 0))
+    deployment.until(lambda: deployment.counts()["a"] == (0, 1, 0))
     run(deployment, "experiment", "reset", "home", "--yes")
     assert deployment.counts()["a"] == (0, 0, 0)
     for agent in agents:
@@ -71,7 +63,7 @@ def test_a_retry_run_twice_counts_nothing_twice(deployment):
         deployment.send(
             b"\x1b[2Jbroken", [new_arm, HOME | {"arm": "a", "reward": 0}], partition=partition
         )
-    until(lambda: len(letters(deployment)) == 6)
+    deployment.until(lambda: len(letters(deployment)) == 6)
     listing = run(deployment, "dead-letters", "list")
     assert "3 unknown_arm" in listing
     assert "\x1b" not in listing
@@ -81,9 +73,9 @@ def test_a_retry_run_twice_counts_nothing_twice(deployment):
     for _ in range(2):
         assert "Sent 3" in run(deployment, "dead-letters", "retry", "--reason", "unknown_arm")
     deployment.start()
-    until(lambda: len(letters(deployment)) == 3)
+    deployment.until(lambda: len(letters(deployment)) == 3)
     assert "Sent 3" in run(deployment, "dead-letters", "retry")
-    until(lambda: len(letters(deployment, "--all")) == 9)
+    deployment.until(lambda: len(letters(deployment, "--all")) == 9)
     assert deployment.counts() == {"a": (0, 0, 3), "b": (0, 0, 0), "c": (0, 3, 0)}
     assert [each["reason"] for each in letters(deployment)] == ["unreadable"] * 3
 
@@ -94,16 +86,16 @@ def test_export_and_import_restore_a_backup(deployment, tmp_path):
     def wins_after_one_more(expected):
         agent = deployment.start()
         deployment.send(HOME | {"arm": "b", "reward": 1}, partition=0)
-        until(lambda: deployment.counts()["b"][1] == expected[1])
-        assert agent.stop() == 0
+        deployment.until(lambda: deployment.counts()["b"][1] == expected[1])
+        agent.stop()
         assert deployment.counts()["a"][1] == expected[0]
 
     agent = deployment.start()
     deployment.send(win, win, partition=0)
-    until(lambda: agent.metric("bandit_posterior_successes") == 2)
+    deployment.until(lambda: deployment.metric("bandit_posterior_successes") == 2)
     assert "2 experiments" in run(deployment, "snapshot", "export", backup)
     deployment.send(win, partition=0)
-    until(lambda: deployment.counts()["a"][1] == 3)
+    deployment.until(lambda: deployment.counts()["a"][1] == 3)
     assert "stop them first" in run(deployment, "snapshot", "import", backup, "--force", code=1)
     agent.stop()
 
@@ -114,17 +106,36 @@ def test_export_and_import_restore_a_backup(deployment, tmp_path):
     wins_after_one_more((3, 2))
 
 
-def test_a_warm_start_from_a_file_keeps_open_decisions(deployment, tmp_path):
+@pytest.mark.parametrize("options", [[], ["--rewind"]])
+def test_an_import_carries_no_offset_into_a_topic_that_was_made_anew(tmp_path, options):
+    backup, win = tmp_path / "backup", HOME | {"arm": "a", "reward": 1}
+    with SimulatedDeployment(tmp_path, EXPERIMENTS, partitions=1) as deployment:
+        agent = deployment.start()
+        deployment.send(*[win] * 3)
+        deployment.until(lambda: deployment.counts().get("a") == (0, 3, 0))
+        agent.stop()
+        run(deployment, "snapshot", "export", backup)
+        deployment.make_anew("rewards")
+        deployment.send(*[win] * 10)
+        run(deployment, "snapshot", "import", backup, "--force", *options)
+        deployment.start()
+        deployment.settle()
+        assert deployment.counts()["a"] == (0, 13, 0)
+
+
+def test_a_warm_start_from_a_file_keeps_open_decisions(broker, prefix, tmp_path):
+    """On a real broker, since `process` dates its decision by the real clock."""
     state, log = tmp_path / "state", tmp_path / "log.jsonl"
     events = [
         HOME | {"arm": "a", "trials": 100, "successes": 7},
         {"type": "request", "experiment": "cart"},
     ]
     log.write_text("".join(json.dumps(event) + "\n" for event in events))
-    decision = json.loads(deployment.command("process", "--state", state, log).stdout)
-    assert "--rewind needs" in run(deployment, "snapshot", "import", state, "--rewind", code=1)
-    run(deployment, "snapshot", "import", state)
-    deployment.start()
-    deployment.send({"experiment": "cart", "decision_id": decision["decision_id"], "reward": 1})
-    until(lambda: deployment.counts("cart")[decision["arm"]] == (1, 1, 0))
-    assert deployment.counts()["a"] == (0, 7, 93)
+    with Deployment(tmp_path, broker.bootstrap, prefix, EXPERIMENTS) as deployment:
+        decision = json.loads(deployment.command("process", "--state", state, log).stdout)
+        assert "--rewind needs" in run(deployment, "snapshot", "import", state, "--rewind", code=1)
+        run(deployment, "snapshot", "import", state)
+        deployment.start()
+        deployment.send({"experiment": "cart", "decision_id": decision["decision_id"], "reward": 1})
+        until(lambda: deployment.counts("cart")[decision["arm"]] == (1, 1, 0))
+        assert deployment.counts()["a"] == (0, 7, 93)

@@ -9,7 +9,7 @@ import time
 
 import confluent_kafka
 
-from tests.support.clients import toml, until
+from tests.support.clients import run_command, until, write_config
 from tests.support.scraping import fetch, scrape
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.stored import read_views
@@ -59,10 +59,7 @@ class AgentProcess:
 
     def metric(self, name, **labels):
         """The sum of the samples with these labels."""
-        samples = scrape(self.address).samples
-        return sum(
-            s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
-        )
+        return scrape(self.address).total(name, **labels)
 
     def stop(self):
         self.process.terminate()
@@ -107,8 +104,7 @@ class Deployment:
             self._producer.close()
 
     def write_config(self):
-        lines = (f"{name} = {toml(section)}\n" for name, section in self.sections.items())
-        self.config_path.write_text("".join(lines))
+        write_config(self.config_path, self.sections)
 
     def start(self, ready=True, **options):
         """Starts one more agent. `options` are those of `AgentProcess`."""
@@ -120,10 +116,8 @@ class Deployment:
     def next_log(self):
         return self.directory / f"{self.prefix}-{len(self.agents)}.log"
 
-    def command(self, *arguments):
-        """Runs a command of the product with this config."""
-        command = [*PRODUCT, *map(str, arguments), "--config", str(self.config_path)]
-        return subprocess.run(command, capture_output=True, text=True, timeout=120)
+    def command(self, *arguments, **options):
+        return run_command(self.config_path, *arguments, **options)
 
     def views(self):
         """The committed state."""

@@ -12,12 +12,14 @@ from thompson_agent.kafka.adapter import connect
 
 
 def until(condition, seconds=90):
-    """Returns the condition's first true value."""
+    """Returns the condition's first true value. A costly condition is checked less often."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        started = time.monotonic()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, f"{condition} did not come true in {seconds} s"
-        time.sleep(0.02)
-    return value
+        time.sleep(min(max(4 * (time.monotonic() - started), 0.02), 0.2))
 
 
 def toml(value):
@@ -26,6 +28,18 @@ def toml(value):
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False)
+
+
+def write_config(path, sections):
+    path.write_text("".join(f"{name} = {toml(each)}\n" for name, each in sections.items()))
+
+
+def run_command(config_path, *arguments, code=0, answer=None):
+    """Runs a command in this process, types `answer` at its prompt, and expects this exit code."""
+    arguments = [*map(str, arguments), "--config", str(config_path)]
+    result = CliRunner().invoke(main, arguments, answer, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
 
 
 def run_check(folder, kafka, *options, rest=""):

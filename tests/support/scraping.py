@@ -39,6 +39,9 @@ class Scrape:
     def by(self, label, name, **labels):
         return {each.labels[label]: each.value for each in self._matching(name, labels)}
 
+    def total(self, name, **labels):
+        return sum(each.value for each in self._matching(name.removeprefix("bandit_"), labels))
+
     def one(self, name, **labels):
         (sample,) = self._matching(name, labels)
         return sample.value

@@ -21,7 +21,7 @@ class TransactionalId:
 
     def __init__(self, scheduler):
         self._scheduler, self._epoch, self._timeout = scheduler, 0, 0.0
-        self._open = None
+        self.open = None
         self._unwritten_markers = 0
         self.marker_delay = 0.0
         """The most seconds by which the next markers are delayed, beyond what is usual."""
@@ -39,8 +39,8 @@ class TransactionalId:
     def transaction(self, epoch):
         """The open transaction, which begins now if there is none."""
         self.check_epoch(epoch)
-        self._open = self._open or Transaction(self._scheduler.monotonic())
-        return self._open
+        self.open = self.open or Transaction(self._scheduler.monotonic())
+        return self.open
 
     def end(self, epoch, commit):
         self.check_epoch(epoch)
@@ -51,12 +51,12 @@ class TransactionalId:
             raise BrokerFault("the producer is fenced, or its transaction has timed out")
 
     def expire(self):
-        if self._open and self._scheduler.monotonic() - self._open.began_at > self._timeout:
+        if self.open and self._scheduler.monotonic() - self.open.began_at > self._timeout:
             self.new_epoch(self._timeout)
 
     def _finish(self, commit):
         """The outcome is settled at once. Each partition and group learns of it a little later."""
-        transaction, self._open = self._open, None
+        transaction, self.open = self.open, None
         if transaction is None:
             return
         transaction.is_committed = commit
