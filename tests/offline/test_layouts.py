@@ -17,10 +17,11 @@ from click.testing import CliRunner
 from tests.support.avro import record_of
 from tests.support.workspace import Workspace
 from thompson_agent.cli import main
+from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.root import Config
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.offline.layout import Layout
-from thompson_agent.offline.logs import Log, LogDecoder
+from thompson_agent.offline.logs import read_blocks
 from thompson_agent.offline.readers.events import event_reader
 from thompson_agent.offline.readers.inputs import find_inputs
 from thompson_agent.snapshots.files import read_snapshot
@@ -232,8 +233,8 @@ def test_true_as_an_arm(count, write):
 @pytest.mark.parametrize("write", FORMATS)
 def test_positions_reach_the_engine(tmp_path, write):
     path = Workspace(tmp_path).write("log", write([VIEWS[0] | {"position": 2.0}, VIEWS[1]]))
-    reader = event_reader(Config(), "bandit.rewards", Layout(), print)
-    [block] = LogDecoder(Config(), reader, "bandit.rewards").blocks(Log(*find_inputs(path)))
+    reader = event_reader(Config(), "bandit.rewards", Layout())
+    [block] = read_blocks(*find_inputs(path), reader, Decoder(Config()), "bandit.rewards")
     assert block.events.position.tolist() == [2, 0]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from thompson_agent.cli.orders import order, order_options
+from thompson_agent.cli.sending import send, sending_options
 from thompson_agent.config.loading import load_config
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError, StateError
@@ -22,7 +22,7 @@ def command() -> None:
 
 
 @command.command()
-@order_options
+@sending_options
 @_arms_argument
 @click.option("--prior", metavar="A,B|fitted", help="The Beta prior of arms that are new.")
 @click.option("--yes", is_flag=True, help="Create the experiment even if its name looks mistyped.")
@@ -47,21 +47,21 @@ def add(
             raise click.BadParameter(message, param_hint="--prior") from None
     if not yes:
         _confirm_if_mistyped(experiment, load_config(config_path))
-    order(config_path, wait, experiment, f"Added to {experiment}.", type="arms", **fields)
+    send(config_path, wait, experiment, f"Added to {experiment}.", type="arms", **fields)
 
 
 @command.command()
-@order_options
+@sending_options
 @_arms_argument
 def retire(experiment: str, arms: tuple[str, ...], config_path: Path, wait: float) -> None:
     """Stop choosing arms. Their rewards still count."""
-    order(config_path, wait, experiment, f"Retired from {experiment}.", type="arms", retire=arms)
+    send(config_path, wait, experiment, f"Retired from {experiment}.", type="arms", retire=arms)
 
 
 def _confirm_if_mistyped(experiment: str, config: Config) -> None:
     known = dict.fromkeys(config.experiments)
     if experiment not in known:
-        # An operator who may only send orders still has the names in the config.
+        # An operator who may only send commands still has the names in the config.
         with suppress(ConfigError, StateError):
             known |= dict.fromkeys(read_views(config))
     near = next((name for name in known if is_typo_of(experiment, name)), None)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from thompson_agent.cli.options import FILE
-from thompson_agent.cli.serve import host_and_port
+from thompson_agent.config.http import checked_address
 
 _TESTS = 12
 
@@ -37,7 +37,7 @@ _TESTS = 12
 @click.option(
     "--listen",
     metavar="HOST:PORT",
-    callback=host_and_port,
+    type=checked_address,
     help="The address of the status page.  [default: 127.0.0.1:9464, or a free port]",
 )
 @click.option(

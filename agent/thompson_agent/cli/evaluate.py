@@ -1,7 +1,6 @@
 """`evaluate`: what another policy would have earned on logged decisions."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from rich.table import Table
 from thompson_agent.bandit import checks
 from thompson_agent.cli.layout_options import as_typed, input_topic, layout_options
 from thompson_agent.cli.options import FILE
-from thompson_agent.cli.terminal import notify, progress_bars
 from thompson_agent.codec.timestamps import parse_timestamp
 from thompson_agent.config.loading import load_config
 from thompson_agent.config.root import Config
@@ -22,7 +20,6 @@ from thompson_agent.config.values import parse_duration
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.printable import printable
 from thompson_agent.core.refusals import suggestion
-from thompson_agent.kafka.adapter import connect
 from thompson_agent.offline.evaluation import sources
 from thompson_agent.offline.evaluation.collector import LogCollector
 from thompson_agent.offline.evaluation.estimators import Estimate
@@ -31,21 +28,14 @@ from thompson_agent.offline.evaluation.report import Report, evaluate
 from thompson_agent.offline.evaluation.targets import LEARNED, Target, columns_of, parse_target
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.readers.events import event_reader
+from thompson_agent.offline.terminal import notify
 
 _UNNAMED = "log"
 """The experiment of records that name none, when there is no config."""
 
 
-def _parsed(parse: Callable[[Any], object]) -> Callable[[click.Context, click.Parameter, Any], Any]:
-    def callback(_: click.Context, option: click.Parameter, given: Any) -> Any:
-        try:
-            if option.multiple:
-                return [parse(as_typed(each)) for each in given]
-            return None if given is None else parse(given)
-        except ValueError as error:
-            raise click.BadParameter(str(error)) from None
-
-    return callback
+def _policy(text: str) -> Target:
+    return parse_target(as_typed(text))
 
 
 def _instant(text: str) -> int:
@@ -60,6 +50,18 @@ def _confidence(level: float) -> float:
     return level
 
 
+def _checked(check: Callable[[Any], object]) -> Callable[..., object]:
+    """The callback of an option whose numbers click has read."""
+
+    def callback(_: click.Context, option: click.Parameter, given: object) -> object:
+        try:
+            return None if given is None else check(given)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return callback
+
+
 @click.command()
 @click.option(
     "--policy",
@@ -67,7 +69,7 @@ def _confidence(level: float) -> float:
     metavar="POLICY",
     multiple=True,
     default=["uniform"],
-    callback=_parsed(parse_target),
+    type=_policy,
     help="uniform (the default), always:ARM, each (always, for each arm), a=0.7,b=0.3, "
     "column:NAME or learned (the contextual model). May be repeated.",
 )
@@ -79,8 +81,8 @@ def _confidence(level: float) -> float:
     help="Only this one. Fills records that name none.",
 )
 @click.option("--segment", metavar="NAME", type=as_typed, help="Only decisions for this segment.")
-@click.option("--since", metavar="TIME", callback=_parsed(_instant), help="Only from this time.")
-@click.option("--until", metavar="TIME", callback=_parsed(_instant), help="Only before this time.")
+@click.option("--since", metavar="TIME", type=_instant, help="Only from this time.")
+@click.option("--until", metavar="TIME", type=_instant, help="Only before this time.")
 @click.option(
     "--decisions",
     "decision_files",
@@ -93,7 +95,7 @@ def _confidence(level: float) -> float:
     "--implicit",
     "window",
     metavar="WINDOW",
-    callback=_parsed(parse_duration),
+    type=parse_duration,
     help="Silence for this long, such as 10m, is the lowest reward. Overrides the config.",
 )
 @click.option("--close-windows", is_flag=True, help="Count decisions whose window is still open.")
@@ -101,16 +103,16 @@ def _confidence(level: float) -> float:
     "--reward-range",
     type=(float, float),
     metavar="LOW HIGH",
-    callback=_parsed(checks.reward_range),
+    callback=_checked(checks.reward_range),
     help="The lowest and highest reward. Overrides the config.",
 )
 @click.option("--skip-invalid", is_flag=True, help="Leave bad records out instead of stopping.")
-@click.option("--confidence", default=0.95, show_default=True, callback=_parsed(_confidence))
+@click.option("--confidence", default=0.95, show_default=True, callback=_checked(_confidence))
 @click.option("--seed", type=click.IntRange(0), default=0, help="For the draws of replay.")
 @click.option("--json", "as_json", is_flag=True, help="Print the estimates as JSON.")
 @click.argument("inputs", nargs=-1, metavar="[INPUT]...")
 def command(
-    targets: list[Target],
+    targets: Sequence[Target],
     config_path: Path | None,
     experiment: str | None,
     segment: str | None,
@@ -152,16 +154,14 @@ def command(
             "--column, --set, --encoding and --topic are for files; name an INPUT"
         )
     else:
-        with _progress("Reading topics") as progress:
-            trimmed = sources.read_topics(collector, connect(config.kafka), progress)
+        trimmed = sources.read_topics(collector)
         if trimmed and since is None:
-            click.echo(
+            notify(
                 f"Retention has removed the oldest records of {', '.join(trimmed)}. A lost reward "
-                "looks like silence, so start where every topic is whole, with --since.",
-                err=True,
+                "looks like silence, so start where every topic is whole, with --since."
             )
     for warning in collector.unmatched():
-        click.echo(f"Warning: {warning}.", err=True)
+        notify(f"Warning: {warning}.")
     collector.finish()
 
     reports = [
@@ -178,9 +178,7 @@ def command(
         for name, history in sorted(collector.histories.items())
     ]
     if collector.skipped:
-        click.echo(
-            f"Bad records: {collector.skipped:,}, first at {collector.first_skipped}", err=True
-        )
+        notify(f"Bad records: {collector.skipped:,}, first at {collector.first_skipped}")
     if not any(report.logged for report in reports):
         raise InputError(_why_nothing(reports, experiment, collector.others, since))
     if as_json:
@@ -196,7 +194,7 @@ def command(
 
 def _read_files(
     collector: LogCollector,
-    targets: list[Target],
+    targets: Sequence[Target],
     experiment: str | None,
     inputs: tuple[str, ...],
     decision_files: tuple[str, ...],
@@ -216,25 +214,10 @@ def _read_files(
     of_inputs = Layout(without("arm", "probability") if decision_files else columns, values)
     readings = [(path, of_decisions, config.kafka.names.rewards) for path in decision_files]
     readings += [(path, of_inputs, topic) for path in inputs]
+    arms = [arm for target in targets for arm in target.shares or ()]
     for path, layout, as_topic in readings:
-        reader = event_reader(
-            config,
-            as_topic,
-            layout,
-            notify,
-            encoding=encoding,
-            names=[arm for target in targets for arm in target.shares or ()],
-            number_columns=columns_of(targets),
-        )
-        with _progress("Reading") as progress:
-            sources.read_file(collector, path, reader, as_topic, progress)
-
-
-@contextmanager
-def _progress(title: str) -> Iterator[sources.Progress]:
-    with progress_bars() as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        reader = event_reader(config, as_topic, layout, encoding, arms, columns_of(targets))
+        sources.read_file(collector, path, reader, as_topic)
 
 
 def _why_nothing(

@@ -29,13 +29,13 @@ def input_topic(config: Config, given: str | None) -> str:
     return topic
 
 
-def _encoding(_: click.Context, option: click.Parameter, given: str | None) -> str | None:
+def _encoding(given: str) -> str:
     try:
         if given:
             b"a".decode(given, "ignore")
         return given and codecs.lookup(given).name
     except (LookupError, UnicodeError):
-        raise click.BadParameter(f"{given!r} is no encoding, such as gbk or cp1251") from None
+        raise ValueError(f"{given!r} is no encoding, such as gbk or cp1251") from None
 
 
 def _by_field(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
@@ -55,7 +55,7 @@ def _by_field(_: click.Context, option: click.Parameter, given: tuple[str, ...])
 encoding_option = click.option(
     "--encoding",
     metavar="NAME",
-    callback=_encoding,
+    type=_encoding,
     help="The encoding of text files that are not Unicode, such as gbk, cp949 or cp1251.",
 )
 

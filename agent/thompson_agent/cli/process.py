@@ -8,10 +8,10 @@ import click
 
 from thompson_agent.cli.layout_options import as_typed, input_topic, layout_options
 from thompson_agent.cli.options import FILE, config_option
-from thompson_agent.cli.terminal import notify
 from thompson_agent.config.loading import load_config
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.processing import Job, process
+from thompson_agent.offline.terminal import notify
 
 
 @click.command()
@@ -61,7 +61,7 @@ def command(
     layout = Layout(columns, values)
     job = Job(config, state, inputs, topic, layout, encoding, dead_letters, **switches)
     try:
-        process(job, sys.stdout.buffer, notify)
+        process(job, sys.stdout.buffer)
     finally:
         _release_stdout()
 

@@ -1,7 +1,5 @@
 """`check --sample`: what the latest records of each input topic would become."""
 
-import os
-import time
 from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
@@ -16,6 +14,7 @@ from thompson_agent.core.events import Source
 from thompson_agent.core.printable import printable
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.engine import Engine
+from thompson_agent.host import REAL
 from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.checkup import Finding
 from thompson_agent.kafka.sampling import latest_records
@@ -31,7 +30,7 @@ def sample_inputs(config: Config, count: int) -> Iterator[Finding | str]:
     """A finding for each topic, and after it a line for each event, refusal or skipped record."""
     decoder = Decoder(config, registry_of(config))
     # This engine holds a copy of the state, and nothing that it does is written anywhere.
-    engine = Engine(config, _stored_state(config), os.urandom(16))
+    engine = Engine(config, _stored_state(config), REAL.entropy(16))
     for topic, sources in latest_records(config, count):
         outcomes = [
             (source, outcome, text)
@@ -62,7 +61,7 @@ def _outcomes(source: Source, decoder: Decoder, engine: Engine) -> Iterator[tupl
         reasons = decoder.why_skipped(source.value, source.topic)
     reasons += ["its list of experiments is empty"] * (skipped - len(reasons))
     yield from (("skipped", reason) for reason in reasons)
-    engine.apply(events, time.time_ns() // 1_000_000)
+    engine.apply(events, REAL.now())
     letters = (each for each in engine.take_outputs().dead_letters if each.reason in _CERTAIN)
     faults = {letter.source.value: letter.message for letter in letters}
     for raw, text in zip(events.raw, _described(events), strict=True):

@@ -8,19 +8,9 @@ import click
 
 from thompson_agent import logs
 from thompson_agent.cli.options import config_option
-from thompson_agent.config.http import split_address
+from thompson_agent.config.http import checked_address
 from thompson_agent.config.loading import load_config
 from thompson_agent.core.errors import AgentError, ConfigError
-
-
-def host_and_port(_: click.Context, __: click.Parameter, listen: str | None) -> str | None:
-    """Checks the value of a `--listen`."""
-    try:
-        if listen is not None:
-            split_address(listen)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from None
-    return listen
 
 
 @click.command("serve")
@@ -28,7 +18,7 @@ def host_and_port(_: click.Context, __: click.Parameter, listen: str | None) -> 
 @click.option(
     "--listen",
     metavar="HOST:PORT",
-    callback=host_and_port,
+    type=checked_address,
     help="In place of serve.listen, whose default is 127.0.0.1:9465.",
 )
 def command(config_path: Path, listen: str | None) -> None:

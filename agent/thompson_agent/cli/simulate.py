@@ -12,9 +12,7 @@ from click.core import ParameterSource
 
 from thompson_agent.cli import simulate_output, simulate_traffic
 from thompson_agent.cli.layout_options import encoding_option
-from thompson_agent.cli.options import FILE
-from thompson_agent.cli.simulate_types import Means, NumberType
-from thompson_agent.cli.terminal import notify, progress_bars
+from thompson_agent.cli.options import FILE, NumberType
 from thompson_agent.core import limits
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot, unsteady
@@ -22,6 +20,7 @@ from thompson_agent.offline.simulation.engine_runs import Traffic
 from thompson_agent.offline.simulation.players import RIVALS, TITLES
 from thompson_agent.offline.simulation.runs import simulate
 from thompson_agent.offline.simulation.scenario import REWARDS, Scenario
+from thompson_agent.offline.terminal import notify, progress_bar, progress_bars
 
 _EXAMPLE = (0.1, 0.05, 0.02)
 _MOST_HELD = 20_000_000
@@ -29,13 +28,20 @@ _MOST_HELD = 20_000_000
 _WITH_RATES = ("rates", "encoding", "batch", "prior", "seed", "as_json")
 _WITH_TRAFFIC = (*simulate_traffic.NAMES, "means", "runs", "prior", "seed", "as_json")
 
-
 _COUNT = NumberType(1, whole=True)
 _BETA = (NumberType(*limits.PRIOR_COUNTS), NumberType(*limits.PRIOR_COUNTS))
 
 
+def means(text: str) -> tuple[float, ...]:
+    """The type of `--means` and `--shift`. Their help shows this function's name."""
+    found = tuple(NumberType(0, 1).convert(each, None, None) for each in text.split(","))
+    if len(found) < 2:
+        raise ValueError("give two or more means with commas between, such as 0.05,0.04")
+    return found
+
+
 @click.command("simulate", context_settings={"show_default": True})
-@click.option("--means", type=Means(), help="Each arm's mean reward.  [default: 0.1,0.05,0.02]")
+@click.option("--means", type=means, help="Each arm's mean reward.  [default: 0.1,0.05,0.02]")
 @click.option(
     "--random-arms",
     type=NumberType(2, limits.ARMS, whole=True),
@@ -80,7 +86,7 @@ _BETA = (NumberType(*limits.PRIOR_COUNTS), NumberType(*limits.PRIOR_COUNTS))
 @click.option(
     "--shift",
     "shifts",
-    type=(_COUNT, Means()),
+    type=(_COUNT, means),
     multiple=True,
     metavar="STEP MEANS",
     help="After this step the arms have these means, unannounced. May be repeated.",
@@ -189,15 +195,8 @@ def _allow_only(names: tuple[str, ...], cause: str) -> None:
 def _play_past_tests(
     tests: list[past_tests.Test], batch: int, prior: tuple[float, float], seed: int, as_json: bool
 ) -> None:
-    with progress_bars() as progress:
-        task = progress.add_task("Playing", total=1)
-        results = past_tests.compare(
-            tests,
-            batch=batch,
-            prior=prior,
-            seed=seed,
-            on_progress=lambda share: progress.advance(task, share),
-        )
+    with progress_bar("Playing", 1) as update:
+        results = past_tests.compare(tests, batch, prior, seed, lambda share: update(advance=share))
     if as_json:
         policies = [result._asdict() for result in results]
         click.echo(orjson.dumps({"tests": len(tests), "batch": batch, "policies": policies}))
@@ -208,19 +207,8 @@ def _play_past_tests(
 def _play_traffic(
     traffic: Traffic, runs: int, prior: tuple[float, float], seed: int, as_json: bool
 ) -> None:
-    with progress_bars() as progress:
-        task = progress.add_task("Playing", total=len(unsteady.TRENDS) * runs * traffic.steps)
-        results = [
-            unsteady.play_runs(
-                traffic,
-                trend,
-                runs=runs,
-                seed=seed,
-                prior=prior,
-                on_step=partial(progress.advance, task),
-            )
-            for trend in unsteady.TRENDS
-        ]
+    with progress_bar("Playing", len(unsteady.TRENDS) * runs * traffic.steps) as update:
+        results = unsteady.compare(traffic, runs, seed, prior, partial(update, advance=1))
     if as_json:
         agents, even = [each._asdict() for each in results], unsteady.even_split_regret(traffic)
         click.echo(orjson.dumps({"runs": runs, "seed": seed, "agents": agents, "even_split": even}))

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
-from thompson_agent.cli.simulate_types import NumberType
+from thompson_agent.cli.options import NumberType
 from thompson_agent.config.values import HOUR, parse_duration
 from thompson_agent.offline.simulation.engine_runs import Traffic, no_delay
 from thompson_agent.offline.simulation.unsteady import DelayDistribution, parse_delays, parse_trend
@@ -19,8 +19,6 @@ NAMES = (
 _MOST_HOURS = 100_000
 _MOST_VISITS = 5_000_000
 """In one run. The id of each decision is held until the run ends."""
-
-_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
 def _hours(text: str) -> int:
@@ -57,7 +55,7 @@ _OPTIONS = [
 ]
 
 
-def traffic_options(command: _Command) -> _Command:
+def traffic_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

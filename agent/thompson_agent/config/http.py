@@ -18,12 +18,12 @@ def split_address(listen: str) -> tuple[str, int]:
     return match[1] or match[2], int(match[3])
 
 
-def _checked_address(listen: str) -> str:
+def checked_address(listen: str) -> str:
     split_address(listen)
     return listen
 
 
-Address = Annotated[str, AfterValidator(_checked_address)]
+Address = Annotated[str, AfterValidator(checked_address)]
 """Where to listen, as `host:port`."""
 
 

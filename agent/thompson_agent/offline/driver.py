@@ -1,7 +1,6 @@
 """Drives the engine from logs, as the agent drives it from Kafka."""
 
 import itertools
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,6 +12,7 @@ from thompson_agent.codec.outputs import encode_decisions
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import UNSTAMPED, EventBatch
 from thompson_agent.engine.engine import Engine
+from thompson_agent.host import REAL
 from thompson_agent.offline.clock import Clock, Pace
 from thompson_agent.offline.freshness import fresh_parts
 from thompson_agent.offline.logs import LOOK_AHEAD, Block
@@ -24,26 +24,15 @@ _TIMED_FIELDS = ("decision_id", "event_id", "request_id", "unit")
 """The engine forgets these ids after a time, so the watermark must keep up with their events."""
 
 
-def _wall() -> int:
-    return time.time_ns() // 1_000_000
-
-
 class Driver:
     def __init__(
-        self,
-        config: Config,
-        engine: Engine,
-        output: Sink,
-        account: Account,
-        allocations: bool = False,
-        wall: Callable[[], int] = _wall,
+        self, config: Config, engine: Engine, output: Sink, account: Account, allocations: bool
     ) -> None:
         self._config = config
         self._engine = engine
         self._output = output
         self._account = account
         self._allocations = allocations
-        self._wall = wall
         self._started = False
         self._settings = (config.defaults, *config.experiments.values())
         self._in_use = [view.settings for view in engine.views().values()] or [config.defaults]
@@ -56,7 +45,7 @@ class Driver:
         for _, group in itertools.groupby(self._sections(files), key=lambda pair: pair[0]):
             with ExitStack() as temporary:
                 sorter = Sorter(lambda: temporary.enter_context(temporary_file(spool)))
-                timeline = Timeline(self.clock.now, self._wall())
+                timeline = Timeline(self.clock.now, REAL.now())
                 for _, batches in group:
                     timeline.start_file()
                     for events in batches:
@@ -69,7 +58,7 @@ class Driver:
 
     def feed_pipe(self, arrivals: Iterable[tuple[list[Block], bool]]) -> None:
         """Applies what has arrived. While more is waiting, the latest events are held back."""
-        timeline, held = Timeline(self.clock.now, self._wall()), EventBatch(0, {})
+        timeline, held = Timeline(self.clock.now, REAL.now()), EventBatch(0, {})
         for blocks, more in arrivals:
             new = EventBatch.concatenate(self._events(blocks))
             events = EventBatch.concatenate([held, timeline.place(new) if len(new) else new])
@@ -121,7 +110,7 @@ class Driver:
     def _apply(self, events: EventBatch, timeline: Timeline) -> None:
         if not len(events):
             return
-        for step in self.clock.steps(events, timeline, self._pace(events), self._wall()):
+        for step in self.clock.steps(events, timeline, self._pace(events), REAL.now()):
             self._engine.advance(step.watermark)
             if not self._started:
                 # The decisions that open a closed loop come before those that rewards earn.
@@ -144,7 +133,7 @@ class Driver:
         return Pace(1000, 2**60)
 
     def _catch_up(self) -> None:
-        clock, wall = self.clock, self._wall()
+        clock, wall = self.clock, REAL.now()
         if clock.now:
             clock.idle(wall)
             self._engine.advance(clock.now)

@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.codec.decoder import Decoder
-from thompson_agent.config.root import Config
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Messages
 from thompson_agent.core.events import DeadLetter, Source
-from thompson_agent.offline.readers.blocks import Lines
 from thompson_agent.offline.readers.inputs import Input
 from thompson_agent.offline.readers.reader import FileReader
 
@@ -22,12 +20,6 @@ LOOK_AHEAD = 10_000
 _IDLE_SECONDS = 0.1
 _BURST_EVENTS = 8
 _QUEUED_BLOCKS = 64
-
-
-class Log(NamedTuple):
-    source: Input
-    applied: int = 0
-    """The last line that an earlier run has applied."""
 
 
 class Block(NamedTuple):
@@ -41,25 +33,12 @@ class Block(NamedTuple):
     last_line: int
 
 
-class LogDecoder:
-    """Decodes logs as if their records were on `topic`."""
-
-    def __init__(self, config: Config, reader: FileReader, topic: str) -> None:
-        self._decoder = Decoder(config)
-        self._reader = reader
-        self._topic = topic
-
-    def blocks(self, log: Log) -> Iterator[Block]:
-        for lines in self._reader.read(log.source):
-            if log.applied:
-                lines = lines.after(log.applied)
-            yield from self._decode(lines, log.source.name)
-
-    def unmatched(self) -> Iterable[str]:
-        """A warning for each mapping that has taken no record."""
-        return self._decoder.unmatched().values()
-
-    def _decode(self, lines: Lines, name: str) -> Iterator[Block]:
+def read_blocks(source: Input, reader: FileReader, decoder: Decoder, topic: str) -> Iterator[Block]:
+    """Decodes the lines that have not been applied, as if their records were on `topic`."""
+    name = source.name
+    for lines in reader.read(source):
+        if source.applied:
+            lines = lines.after(source.applied)
         refused = [
             DeadLetter(Source(raw, name, 0, line, UNSTAMPED), refusal.reason, refusal.message)
             for line, raw, refusal in lines.faults
@@ -67,9 +46,9 @@ class LogDecoder:
         size = len(lines.values)
         last_line = max([0, *lines.numbers[-1:], *(fault.line for fault in lines.faults)])
         places = np.zeros(size, np.int32), np.array(lines.numbers, np.int64)
-        messages = Messages(self._topic, list(lines.values), *places, np.full(size, UNSTAMPED))
+        messages = Messages(topic, list(lines.values), *places, np.full(size, UNSTAMPED))
         while len(messages) or refused:
-            events, letters, skipped, consumed = self._decoder.decode(messages)
+            events, letters, skipped, consumed = decoder.decode(messages)
             refused += [each._replace(source=each.source._replace(topic=name)) for each in letters]
             refused.sort(key=lambda letter: letter.source.offset)
             names = np.empty(len(events), np.object_)

@@ -7,10 +7,11 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
+from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import Reason
@@ -21,10 +22,9 @@ from thompson_agent.offline.clock import Clock
 from thompson_agent.offline.driver import Driver
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.locks import locked
-from thompson_agent.offline.logs import Block, Log, LogDecoder, live_blocks
-from thompson_agent.offline.progress import progress_bar, share_read
+from thompson_agent.offline.logs import Block, live_blocks, read_blocks
 from thompson_agent.offline.readers.events import event_reader
-from thompson_agent.offline.readers.inputs import find_inputs
+from thompson_agent.offline.readers.inputs import Input, find_inputs, share_read
 from thompson_agent.offline.readers.reader import FileReader
 from thompson_agent.offline.results import (
     TEMPORARY_FILE,
@@ -34,9 +34,13 @@ from thompson_agent.offline.results import (
     temporary_file,
     writing,
 )
+from thompson_agent.offline.terminal import notify, progress_bar
 from thompson_agent.snapshots.files import read_snapshot, write_snapshot
 
 Views = dict[str, ExperimentView]
+
+_LONG_BYTES = 200_000
+"""Smaller inputs get no progress bar."""
 
 
 @dataclass(frozen=True)
@@ -45,44 +49,43 @@ class Job:
     state: Path
     inputs: tuple[str, ...]
     topic: str
-    layout: Layout = field(default_factory=Layout)
-    encoding: str | None = None
-    dead_letters: Path | None = None
-    strict: bool = False
-    again: bool = False
-    allocations: bool = False
-    close_windows: bool = False
+    layout: Layout
+    encoding: str | None
+    dead_letters: Path | None
+    strict: bool
+    again: bool
+    allocations: bool
+    close_windows: bool
 
 
-def process(job: Job, stdout: IO[bytes], notify: Callable[[str], None]) -> None:
+def process(job: Job, stdout: IO[bytes]) -> None:
     """Applies the job's inputs to its state. Raises `AgentError`."""
     with locked(job.state), ExitStack() as files:
         cells = read_snapshot(job.state) if job.state.exists() else None
         engine = Engine(job.config, cells, entropy=os.urandom(16))
-        purpose = Purpose(
-            job.topic, *(job.layout.values.get(k, "") for k in ("experiment", "type"))
-        )
+        given = job.layout.values
+        purpose = Purpose(job.topic, given.get("experiment", ""), given.get("type", ""))
         applied = AppliedFiles(engine.notes.get("files", []), purpose, job.again)
-        reader = event_reader(
-            job.config, job.topic, job.layout, notify, encoding=job.encoding, names=_names(engine)
-        )
-        logs = [log for path in job.inputs for log in _new_logs(path, reader, applied, notify)]
+        reader = event_reader(job.config, job.topic, job.layout, job.encoding, _names(engine))
+        inputs = [each for path in job.inputs for each in _new_inputs(path, reader, applied)]
         account = Account(_dead_letter_sink(job.dead_letters, files))
+        # The system's folder for temporary files may be small, in memory, or read-only.
+        spool = Path(os.environ.get("TMPDIR") or job.state.parent)
         # Under --strict, decisions must not be seen before it is known that they count. A
         # dialogue cannot wait for that.
-        withhold = job.strict and all(log.source.size is not None for log in logs)
-        target = files.enter_context(temporary_file(_spool_folder(job))) if withhold else stdout
+        withhold = job.strict and all(each.size is not None for each in inputs)
+        target = files.enter_context(temporary_file(spool)) if withhold else stdout
         output = Sink(target, TEMPORARY_FILE if withhold else "standard output")
 
         before = engine.views()
         driver = Driver(job.config, engine, output, account, job.allocations)
-        decoder = LogDecoder(job.config, reader, job.topic)
-        _feed(driver, decoder, logs, _spool_folder(job), notify)
+        decoder = Decoder(job.config)
+        _feed(driver, inputs, lambda each: read_blocks(each, reader, decoder, job.topic), spool)
         driver.finish(job.close_windows)
 
         for line in _report(job, before, engine.views(), driver.clock, account):
             notify(line)
-        for warning in decoder.unmatched():
+        for warning in decoder.unmatched().values():
             notify(f"Warning: {warning}.")
         if job.strict and account.refused:
             raise InputError("--strict: some events were refused, so none was applied")
@@ -100,9 +103,7 @@ def _names(engine: Engine) -> Iterator[str]:
         yield from (name, *view.arms, *(each.segment or "" for each in view.segments))
 
 
-def _new_logs(
-    path: str, reader: FileReader, applied: AppliedFiles, notify: Callable[[str], None]
-) -> Iterator[Log]:
+def _new_inputs(path: str, reader: FileReader, applied: AppliedFiles) -> Iterator[Input]:
     """The files behind the path that have not been applied, or not to their end."""
     inputs, skipped = find_inputs(path), []
     if len(inputs) > FILES_REMEMBERED:
@@ -118,7 +119,7 @@ def _new_logs(
             continue
         if line:
             notify(f"{source.name} has grown; it has been applied up to line {line:,} already.")
-        yield Log(source, line)
+        yield replace(source, applied=line)
     if len(skipped) == 1:
         notify(f"{skipped[0]} has been applied already and is skipped; --again overrides this.")
     elif skipped:
@@ -135,31 +136,28 @@ def _dead_letter_sink(path: Path | None, files: ExitStack) -> Sink | None:
         return Sink(files.enter_context(closed_quietly(path.open("ab"))), path)
 
 
-def _spool_folder(job: Job) -> Path:
-    """The system's folder for temporary files may be small, in memory, or read-only."""
-    return Path(os.environ.get("TMPDIR") or job.state.parent)
-
-
 def _feed(
-    driver: Driver, decoder: LogDecoder, logs: list[Log], spool: Path, notify: Callable[[str], None]
+    driver: Driver, inputs: list[Input], read: Callable[[Input], Iterator[Block]], spool: Path
 ) -> None:
-    files = [log for log in logs if log.source.size is not None]
-    inputs = [log.source for log in files]
-    with progress_bar(inputs) as show, _rare_collections():
+    files = [each for each in inputs if each.size is not None]
+    is_long = sum(each.size or 0 for each in files) >= _LONG_BYTES
+    with progress_bar("", 1, is_long) as update, _rare_collections():
 
-        def blocks(log: Log) -> Iterator[Block]:
-            for block in decoder.blocks(log):
+        def show(work: str, share: float) -> None:
+            update(description=work, completed=min(share, 0.999))
+
+        def blocks(file: Input) -> Iterator[Block]:
+            for block in read(file):
                 yield block
-                show("Reading", share_read(inputs))
+                show("Reading", share_read(files))
 
         driver.feed_files(map(blocks, files), spool, lambda share: show("Applying", share))
-    for log in logs:
-        if log.source.size is None:
-            with _stopped_by_signals() as stop:
-                driver.feed_pipe(live_blocks(decoder.blocks(log), stop))
-            if stop.is_set():
-                notify(f"Stopped reading {log.source.name}; what has been answered is kept.")
-                return
+    for pipe in (each for each in inputs if each.size is None):
+        with _stopped_by_signals() as stop:
+            driver.feed_pipe(live_blocks(read(pipe), stop))
+        if stop.is_set():
+            notify(f"Stopped reading {pipe.name}; what has been answered is kept.")
+            return
 
 
 @contextmanager
@@ -205,7 +203,7 @@ def _report(job: Job, before: Views, after: Views, clock: Clock, account: Accoun
             f"Events that came after time had passed them: {overtaken:,}. Their windows may have "
             "closed; give the files of one period in one run, and sort a pipe by time."
         )
-    unjoined = held or account.refused_as(Reason.UNJOINED)
+    unjoined = held or account.reasons[Reason.UNJOINED]
     if implicit and unjoined and not any(view.segments[0].pulls.any() for view in implicit):
         yield (
             "No reward has an impression. If each row is a view, start again from a new state, "

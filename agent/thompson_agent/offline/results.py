@@ -66,16 +66,13 @@ class Account:
         """The events of each file that have not been refused."""
         self.last_lines: dict[str, int] = {}
         self.files_with_rewards: set[str] = set()
-        self._reasons: Counter[Reason] = Counter()
+        self.reasons: Counter[Reason] = Counter()
         self._examples: dict[Reason, DeadLetter] = {}
         self._sink = dead_letters
 
     @property
     def refused(self) -> int:
-        return self._reasons.total()
-
-    def refused_as(self, reason: Reason) -> int:
-        return self._reasons[reason]
+        return self.reasons.total()
 
     def count(self, tally: Tally) -> None:
         for (_, outcome), count in tally.items():
@@ -91,7 +88,7 @@ class Account:
 
     def refuse(self, letters: list[DeadLetter]) -> None:
         for letter in letters:
-            self._reasons[letter.reason] += 1
+            self.reasons[letter.reason] += 1
             self.taken_by_file[letter.source.topic] -= 1
             self._examples.setdefault(letter.reason, letter)
         if self._sink and letters:
@@ -109,7 +106,7 @@ class Account:
         }
         parts = [f"{count:,} {what}" for what, count in counts.items() if count]
         lines = [f"Events: {', '.join(parts) or 'none'}."]
-        for reason, count in self._reasons.most_common():
+        for reason, count in self.reasons.most_common():
             source, _, message = self._examples[reason]
             place = f"{source.topic}, line {source.offset}"
             lines.append(

@@ -6,13 +6,10 @@ time runs only from the first sound timestamp of a log to the last.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from thompson_agent.bandit.arrays import Flags
 from thompson_agent.config.values import DAY, HOUR
-from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
-
-Times = NDArray[np.int64]
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Times
 
 LEAP = 180 * DAY
 """A timestamp that is this far from its neighbours is a stray."""

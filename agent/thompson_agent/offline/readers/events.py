@@ -1,6 +1,6 @@
 """A reader for the agent's events: what their fields hold, and which a table must have."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from thompson_agent.codec.event import FORMS
 from thompson_agent.config.inputs import FEATURE
@@ -10,6 +10,7 @@ from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.readers.cells import Holds
 from thompson_agent.offline.readers.headings import column_key
 from thompson_agent.offline.readers.reader import FileReader
+from thompson_agent.offline.terminal import notify
 
 _FIELDS = {
     Holds.NAMES: ("type", "experiment", "arm", "segment", "action"),
@@ -28,8 +29,6 @@ def event_reader(
     config: Config,
     topic: str,
     layout: Layout,
-    notify: Callable[[str], None],
-    *,
     encoding: str | None = None,
     names: Iterable[str] = (),
     number_columns: Iterable[str] = (),

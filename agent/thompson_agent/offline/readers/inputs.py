@@ -6,7 +6,7 @@ import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -39,21 +39,21 @@ class Input:
     """None for a pipe or a terminal, whose lines are answered as they arrive."""
     partitions: dict[str, str] = field(default_factory=dict)
     """The columns that its folders stand for, as in `experiment=home/part-0.csv`."""
+    applied: int = 0
+    """The last line that an earlier run of `process` has applied."""
     done: float = 0.0
     """The share of the file that has been read."""
 
-    def advance_to(self, share: float) -> None:
-        self.done = min(share, 1)
-
     @contextmanager
     def open(self) -> "Iterator[io.BufferedReader[Any]]":
-        with reading(self.name):
-            raw = io.FileIO(0, closefd=False) if self.path is None else io.FileIO(self.path)
-            stream = io.BufferedReader(raw)
-            try:
-                yield stream
-            finally:
-                raw.close()
+        file = 0 if self.path is None else self.path
+        with reading(self.name), io.FileIO(file, closefd=file != 0) as raw:
+            yield io.BufferedReader(raw)
+
+
+def share_read(inputs: Sequence[Input]) -> float:
+    total = sum(each.size or 0 for each in inputs)
+    return sum(each.done * (each.size or 0) for each in inputs) / (total or 1)
 
 
 @contextmanager

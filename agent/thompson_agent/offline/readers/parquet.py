@@ -43,7 +43,7 @@ class ParquetFile:
             for batch in self._file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
                 numbers = list(range(before + 1, before + len(batch) + 1))
                 before += len(batch)
-                self._source.advance_to(before / self._file.metadata.num_rows)
+                self._source.done = before / self._file.metadata.num_rows
                 yield TableRows(numbers, [_values(batch.column(name)) for name in names])
 
     @contextmanager

@@ -71,7 +71,7 @@ class FileReader:
                 blocks = self._text(stream, source)
             for lines in blocks:
                 if source.size:
-                    source.advance_to(file.tell() / source.size)
+                    source.done = min(file.tell() / source.size, 1)
                 yield lines
 
     def partitions(self, source: Input) -> dict[str, str]:

@@ -9,13 +9,13 @@ import numpy as np
 from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.draws import draw_best
 from thompson_agent.bandit.priors import fit_prior
+from thompson_agent.core.events import Prior
 from thompson_agent.offline.rates import ArmRate
 
 BATCH = 100
 """Visitors between two updates, unless the caller says otherwise."""
 
 Test = list[ArmRate]
-Prior = tuple[float, float]
 
 _DECISIONS_AT_ONCE = 500_000
 
@@ -37,7 +37,6 @@ def visitors(test: Test) -> int:
 
 def compare(
     tests: list[Test],
-    *,
     batch: int = BATCH,
     prior: Prior = (1.0, 1.0),
     seed: int = 0,

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.config.values import HOUR, parse_duration
+from thompson_agent.core.events import Prior
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, Traffic, play
 from thompson_agent.offline.simulation.runs import margin
 
@@ -77,22 +78,17 @@ def even_split_regret(traffic: Traffic) -> float:
     return traffic.visits * sum(float(each.max() - each.mean()) for each in rates)
 
 
-def play_runs(
-    traffic: Traffic,
-    trend: str,
-    *,
-    runs: int,
-    seed: int,
-    prior: tuple[float, float],
-    on_step: Callable[[], object] = lambda: None,
-) -> TrendResult:
-    """With the same seed, both values of `trend` meet the same visitors."""
-    seeds = np.random.default_rng(seed).integers(2**31, size=runs).tolist()
-    outcomes = [_play_run(traffic, each, on_step, trend=trend, prior=prior) for each in seeds]
-    regrets, right, wrong = np.array(outcomes).T
-    return TrendResult(
-        trend, *map(float, (regrets.mean(), margin(regrets), right.mean(), wrong.mean()))
-    )
+def compare(
+    traffic: Traffic, runs: int, seed: int, prior: Prior, on_step: Callable[[], object]
+) -> list[TrendResult]:
+    """Plays the runs under each of `TRENDS`, which all meet the same visitors."""
+    seeds, results = np.random.default_rng(seed).integers(2**31, size=runs).tolist(), []
+    for trend in TRENDS:
+        outcomes = [_play_run(traffic, each, on_step, trend=trend, prior=prior) for each in seeds]
+        regrets, right, wrong = np.array(outcomes).T
+        figures = regrets.mean(), margin(regrets), right.mean(), wrong.mean()
+        results.append(TrendResult(trend, *map(float, figures)))
+    return results
 
 
 def _play_run(

@@ -1,8 +1,7 @@
-"""What the commands that give orders share."""
+"""Sending a command, which is an `arms` or a `control` event, to the agents."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import click
 
@@ -10,13 +9,11 @@ from thompson_agent.cli.options import config_option
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.commands import send_command
 
-F = TypeVar("F", bound=Callable[..., None])
-
 UNCONFIRMED = 3
-"""The exit code of an order that was sent and that no agent has applied yet."""
+"""The exit code of a command that was sent and that no agent has applied yet."""
 
 
-def order_options(function: F) -> F:
+def sending_options(function: Callable[..., None]) -> Callable[..., None]:
     wait_option = click.option(
         "--wait",
         type=click.FloatRange(min=0),
@@ -28,7 +25,7 @@ def order_options(function: F) -> F:
     return click.argument("experiment")(config_option(wait_option(function)))
 
 
-def order(config_path: Path, wait: float, experiment: str, done: str, **fields: object) -> None:
+def send(config_path: Path, wait: float, experiment: str, done: str, **fields: object) -> None:
     if send_command(load_config(config_path), experiment, fields, wait):
         click.echo(done)
     elif not wait:
