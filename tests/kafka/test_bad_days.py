@@ -58,7 +58,7 @@ def test_a_topic_that_is_made_anew_and_grows_past_its_offset_is_read_whole(kafka
     make_rewards_anew(run, 100)
     agent = run.start()
     await_count(113)
-    assert "made anew" in agent.await_log("input_cut")["message"]
+    assert "recreated" in agent.await_log("input_cut")["message"]
 
 
 def test_both_clients_spell_a_topics_id_alike(apache_kafka, prefix):

@@ -126,7 +126,7 @@ class Changelog:
 
     def written(self, end: int) -> None:
         """The last records have been written, up to this offset."""
-        # Offsets only fall when the partition was cut or made anew. Memory still has everything.
+        # Offsets only fall when the partition was truncated or recreated. Memory has it all.
         was_cut, self.end = end <= self.end, end
         self._needs_repair |= was_cut
         if self._changes_state or was_cut:
