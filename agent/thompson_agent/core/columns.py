@@ -1,7 +1,7 @@
 """Named columns of numbers: a table that grows at one end and forgets at the other, and bytes."""
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -88,6 +88,13 @@ class Columns:
 def subset(table: _Table, which: Array) -> _Table:
     """Some rows of a named tuple of columns, by their indexes or by flags."""
     return type(table)(*[column[which] for column in table])
+
+
+def concatenated(tables: Sequence[_Table]) -> _Table:
+    """The rows of several named tuples of columns, as one."""
+    if len(tables) == 1:
+        return tables[0]
+    return type(tables[0])(*map(np.concatenate, zip(*tables, strict=True)))
 
 
 def pack_columns(columns: Mapping[str, Array]) -> bytes:

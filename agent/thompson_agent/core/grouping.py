@@ -24,7 +24,7 @@ def distinct(numbers: _Rows) -> tuple[_Rows, _Rows]:
 
     It is `np.unique`, made quick for numbers that are small or nearly in order.
     """
-    if numbers.max(initial=0) < 4 * len(numbers):
+    if len(numbers) and np.maximum.reduce(numbers) < 4 * len(numbers):
         is_used = np.bincount(numbers) > 0
         return is_used.nonzero()[0], (is_used.cumsum() - 1)[numbers]
     order = numbers.argsort(kind="stable")

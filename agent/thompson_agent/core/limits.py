@@ -33,7 +33,7 @@ FEATURES = 128
 CONTEXTUAL_ARMS = 1000
 """Arms of a contextual experiment, retired ones included."""
 UNIT_EVENTS = 1000
-"""Remembered rewards of one unit in one experiment, and its decisions that a reward can join."""
+"""Remembered rewards of one unit in one experiment. Those that name a decision may exceed it."""
 CLOCK_SKEW = 5 * 60 * 1000
 """Milliseconds by which two clocks may differ."""
 EXPERIMENTS = 10_000

@@ -48,7 +48,7 @@ class Admission:
         if run.kinds[Kind.REQUEST] == len(events := run.events):
             return run
         if len(at := run.open(Kind.REWARD)):
-            joins = (events.is_present("decision_id") | events.is_present("unit"))[at]
+            joins = (run.has_id | run.has_unit)[at]
             for which, why in self._model.check_rewards(self._settings, events.reward[at], joins):
                 run.refuse_one(int(at[which]), Reason.INVALID, why)
         run.arms = self._catalogue.slots_of(events.arm.tolist())
@@ -63,7 +63,8 @@ class Admission:
             at = self._within_max_segments(run, at)
             for which, refusal in self._model.admit(run.events.take(at)):
                 run.refuse_one(int(at[which]), refusal.reason, refusal.message)
-        return self.admit_segments(run, at[run.still_open(at)])
+            at = at[run.still_open(at)]
+        return self.admit_segments(run, at)
 
     def admit_by_arm(self, run: Run, at: Indices) -> tuple[Indices, Indices]:
         """For totals, and rewards that name no decision."""

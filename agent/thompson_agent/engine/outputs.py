@@ -29,9 +29,6 @@ class Outputs:
     def count(self, kind: int, outcome: Outcome, count: int = 1) -> None:
         self.tally[_TYPES[kind], outcome] += count
 
-    def allocate(self, allocation: AllocationEvent) -> None:
-        self.allocations.append(allocation)
-
     def served(self, requests: EventBatch) -> None:
         """These requests have had all of their decisions."""
         if len(requests):

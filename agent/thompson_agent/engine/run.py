@@ -77,6 +77,7 @@ class Run:
         self._ids = ids_of(events)
         self.arms = _NONE
         """Each event's slot, once it has been checked."""
+        self.has_id, self.has_unit = events.is_present("decision_id"), events.is_present("unit")
         self.segments = np.zeros(len(events), np.intp)
         """Each event's segment, once it has been applied."""
         self.kinds: list[int] = np.bincount(events.kind, minlength=_KINDS).tolist()

@@ -84,7 +84,7 @@ class Allocations:
     def withdraw(self, now: int, outputs: Outputs, first: int = 0) -> None:
         """Publishes an empty allocation for each segment from the number `first` on."""
         for segment in range(first, len(self._segments)):
-            outputs.allocate(self._next_allocation(segment, {}, now))
+            outputs.allocations.append(self._next_allocation(segment, {}, now))
             self._published.pop(segment, None)
             self._checked.pop(segment, None)
 
@@ -112,7 +112,7 @@ class Allocations:
             is_large = len(policy.active) > _SURELY_FITS or not arrays
             if is_large and len(orjson.dumps(allocation)) > limits.RECORD_BYTES:
                 del allocation["posteriors"]
-        outputs.allocate(allocation)
+        outputs.allocations.append(allocation)
 
     def _next_allocation(
         self, segment: int, probabilities: dict[str, float], now: int

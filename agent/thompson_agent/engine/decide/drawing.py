@@ -5,7 +5,6 @@ module puts its picks back into the sequence of the requests.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ class Drawn(NamedTuple):
     """Decisions in the sequence of their requests. Each array has an entry for each decision."""
 
     requests: Indices
-    """Its request's position in the block."""
+    """Its request's index in the block."""
     arms: Indices
     probabilities: Floats
     positions: Indices
@@ -35,51 +34,47 @@ class Drawn(NamedTuple):
     true_regret: float
 
 
-@dataclass
-class Drawing:
-    catalogue: Catalogue
-    model: RewardModel
-    policy_of: Callable[[int], Policy]
-    """It takes a segment."""
-    rng: np.random.Generator
+def draw(
+    requests: EventBatch,
+    segments: Indices,
+    counts: Indices,
+    catalogue: Catalogue,
+    model: RewardModel,
+    policy_of: Callable[[int], Policy],
+    rng: np.random.Generator,
+) -> tuple[Drawn, dict[str, Array]]:
+    """Makes `counts` draws for each request, by the policy of its segment.
 
-    def draw(
-        self, requests: EventBatch, segments: Indices, counts: Indices
-    ) -> tuple[Drawn, dict[str, Array]]:
-        """Makes `counts` draws for each request, by the policy of its segment.
+    Each request must allow an arm. Also returns the model's columns for the decisions.
+    """
+    codes, active = model.encode(requests), catalogue.active
+    asked = np.arange(len(requests)).repeat(counts)
+    arm_counts = np.full(len(requests), len(active))  # `by_size` lowers it for a subset.
+    is_plain = ~(is_restricted(requests) | (is_slate := requests.slate > 0))
 
-        Each request must allow an arm. Also returns the model's columns for the decisions.
-        """
-        codes, active = self.model.encode(requests), self.catalogue.active
-        asked = np.arange(len(requests)).repeat(counts)
-        arm_counts = np.full(len(requests), len(active))  # `by_size` lowers it for a subset.
-        is_plain = ~(is_restricted(requests) | (is_slate := requests.slate > 0))
+    def by_size(
+        owners: Indices, at: Indices, most: int | None
+    ) -> Iterator[tuple[Indices, Flags, int]]:
+        """`Requests.by_size`, for draws that belong to these requests."""
+        for block in in_blocks(at, catalogue, most):
+            events = requests.take(owners[block])
+            allowed, _ = allowed_arms(events, catalogue)
+            arm_counts[owners[block]] = among = allowed.sum(axis=1)
+            for size, which in groups(np.minimum(np.maximum(events.slate, 1), among)):
+                yield block[which], allowed.take(which, 0), size
 
-        def by_size(
-            owners: Indices, at: Indices, most: int | None
-        ) -> Iterator[tuple[Indices, Flags, int]]:
-            """`Requests.by_size`, for draws that belong to these requests."""
-            for block in in_blocks(at, self.catalogue, most):
-                events = requests.take(owners[block])
-                allowed, _ = allowed_arms(events, self.catalogue)
-                arm_counts[owners[block]] = among = allowed.sum(axis=1)
-                for size, which in groups(np.minimum(np.maximum(events.slate, 1), among)):
-                    yield block[which], allowed.take(which, 0), size
-
-        parts: list[tuple[Indices, Picks]] = []
-        for segment, draws in groups(segments[asked]):
-            at = asked[draws]
-            some = Requests(
-                is_plain[at], requests.count[at], codes.take(at, 0), partial(by_size, at)
-            )
-            picked = self.policy_of(segment).draw(some, self.rng)
-            parts += [(draws[which], picks) for which, picks in picked]
-        drawn = _merged(parts, asked, is_slate[asked])
-        if not self.model.columns:
-            return drawn, {}
-        at = drawn.requests
-        pulls = Pulls(drawn.arms, drawn.positions, drawn.probabilities, arm_counts[at], active)
-        return drawn, self.model.keep(codes[at], pulls)
+    parts: list[tuple[Indices, Picks]] = []
+    for segment, draws in groups(segments[asked]):
+        at = asked[draws]
+        some = Requests(is_plain[at], requests.count[at], codes.take(at, 0), partial(by_size, at))
+        picked = policy_of(segment).draw(some, rng)
+        parts += [(draws[which], picks) for which, picks in picked]
+    drawn = _merged(parts, asked, is_slate[asked])
+    if not model.columns:
+        return drawn, {}
+    at = drawn.requests
+    pulls = Pulls(drawn.arms, drawn.positions, drawn.probabilities, arm_counts[at], active)
+    return drawn, model.keep(codes[at], pulls)
 
 
 def _merged(parts: list[tuple[Indices, Picks]], asked: Indices, is_slate: Flags) -> Drawn:

@@ -11,7 +11,7 @@ from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.events import Decisions
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.cache import PolicyCache
-from thompson_agent.engine.decide.drawing import Drawing
+from thompson_agent.engine.decide.drawing import draw
 from thompson_agent.engine.decide.eligibility import is_restricted
 from thompson_agent.engine.decide.regret import Regret
 from thompson_agent.engine.run import Step
@@ -37,8 +37,8 @@ class Issuer:
         """Makes `counts` decisions, or slates, for each request."""
         segments = self.segments.numbers(requests.segment.tolist())
         policy_of = partial(self.policies.current, now=step.now)
-        drawing = Drawing(self.catalogue, self.model, policy_of, self.rng)
-        drawn, kept = drawing.draw(requests, segments * self.policies.by_segment, counts)
+        whose = segments * self.policies.by_segment
+        drawn, kept = draw(requests, whose, counts, self.catalogue, self.model, policy_of, self.rng)
         self.regret.add(drawn.expected_regret, drawn.true_regret)
         asked = drawn.requests
         units = requests.unit[asked] if requests.has("unit") else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array, subset
+from thompson_agent.core.columns import Array
 from thompson_agent.engine.store.unit_log import ANY_ARM
 
 
@@ -22,6 +22,8 @@ class UnitDecisions(NamedTuple):
     positions: Indices
     arms: Indices
     references: Indices
+    is_start: Flags
+    """Whether each starts a trial."""
 
     def ranking(self) -> Indices:
         """Sorts by unit and time. Of decisions at one time, the top of a slate comes last."""
@@ -29,10 +31,8 @@ class UnitDecisions(NamedTuple):
 
 
 class Trials:
-    def __init__(
-        self, decisions: UnitDecisions, is_start: Flags, window: int, since: Times | None
-    ) -> None:
-        """The decisions must be sorted by their `ranking`. `is_start` tells those that are trials.
+    def __init__(self, decisions: UnitDecisions, window: int, since: Times | None) -> None:
+        """The decisions must be sorted by their `ranking`.
 
         With `since`, a time for each unit, its decisions from then on are grouped anew: a trial is
         the decisions of one arm within a window of the first.
@@ -41,7 +41,7 @@ class Trials:
         pairs = _pairs(decisions.units, decisions.arms)
         self._by_arm = by_arm = pairs.argsort(kind="stable")
         self._arm_keys = keys = (pairs + 1j * decisions.times)[by_arm]
-        starts = is_start[by_arm]
+        starts = decisions.is_start[by_arm]
         if since is not None:
             starts = _regrouped(keys, starts, keys.imag >= since[decisions.units[by_arm]], window)
         self.is_start = np.empty_like(starts)
@@ -72,7 +72,7 @@ class Trials:
     def switches(self) -> Indices:
         """The decisions that start a trial while their unit has one open on another arm."""
         starts = self.is_start.nonzero()[0]
-        units, times, positions, _, _ = subset(self._decisions, starts)
+        units, times, positions = (column[starts] for column in self._decisions[:3])
         gaps = times[1:] - times[:-1]
         # The arms of one slate start together, and that is no change of arm.
         is_later = (gaps > 0) | (positions[1:] == 0)

@@ -152,7 +152,8 @@ class IdJoin:
     ) -> None:
         """`at` is −1 for a reward that came in an earlier run."""
         if len(store.units):
-            has_no_unit = ~units.add_named(store, rewards, at)
+            if not np.count_nonzero(has_no_unit := ~units.add_named(store, rewards, at)):
+                return
             at, rewards = at[has_no_unit], subset(rewards, has_no_unit)
         if len(at):
             run.end(at[~self._ledger.credit(store, rewards) & (at >= 0)], Status.ADDS_NOTHING)

@@ -13,7 +13,7 @@ from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
 from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import subset
+from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import NO_ARM
@@ -63,7 +63,7 @@ class UnitJoin:
             named, arms = self._store.references(decisions, rows), np.full(len(rows), ANY_ARM)
             columns = amounts, times, arrivals, causes, at[has_unit]
             self._rewards.append(_UnitRewards(units, named, arms, *columns))
-            self._has_revisits |= bool(decisions.is_in(rows, State.REVISIT).any())
+            self._has_revisits |= bool(np.count_nonzero(decisions.is_in(rows, State.REVISIT)))
         return has_unit
 
     def add_rewards(self, run: Run, at: Indices) -> None:
@@ -78,14 +78,14 @@ class UnitJoin:
         """`run` is None where only the agent's own decisions are new."""
         if run is None or not self._rewards:
             return self._recount(NO_ROWS) if self._decisions and self._may_move() else NO_CHANGE
-        new = _UnitRewards._make(map(np.concatenate, zip(*self._rewards, strict=True)))
+        new = concatenated(self._rewards)
         new = self._within_limit(run, subset(new, new.causes.argsort(kind="stable")))
         rule = RULES[self._settings.combine]
         columns = {"time": new.times, "arm": new.arms, "reward": new.amounts, "combine": rule}
         logged = self._store.unit_log.record(new.units, new.arrivals, new.named, **columns)
         if self._may_move():
             result = self._recount(NewRows(new.units, logged, new.causes))
-            is_repeat = np.isin(logged, result.repeats)
+            is_repeat = result.is_repeat
         else:
             result, is_repeat = NO_CHANGE, np.zeros(len(logged), bool)
             for decisions, at, rows in self._store.resolve(new.named):

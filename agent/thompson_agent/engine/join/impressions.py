@@ -59,7 +59,7 @@ class ImpressionRecorder:
             rows = self._own.find([each or "" for each in ids[at].tolist()])
             self._end_repeats(run, at[rows >= 0], self._own.get("arm", rows[rows >= 0]))
             at = at[rows < 0]
-        is_named = run.events.is_present("decision_id")[at]
+        is_named = run.has_id[at]
         nameless, at = at[~is_named], at[is_named]
         digests = digests_of(ids[at].tolist())
         known, firsts = store.find(digests), first_copies(digests)
@@ -73,7 +73,9 @@ class ImpressionRecorder:
             # A copy of an impression that was refused for a limit is past that limit too.
             run.refuse_like(at[others[~is_shown]], at[firsts[others[~is_shown]]])
             self._end_repeats(run, at[others[is_shown]], store.get("arm", known_now[is_shown]))
-        replaces = (known >= 0) & run.having(Status.APPLIED)[at]
+        if not np.count_nonzero(replaces := known >= 0):
+            return Recorded(fresh, rows)
+        replaces &= run.having(Status.APPLIED)[at]
         return Recorded(fresh, rows, self._empty_placeholders(at[replaces], known[replaces]))
 
     def _end_repeats(self, run: Run, at: Indices, decided: Indices) -> None:
@@ -95,7 +97,7 @@ class ImpressionRecorder:
         arms, arrivals, stamps = run.arms[at], run.arrivals[at], run.stamps[at]
         is_overdue = self._silence.is_overdue(stamps, arrivals)
         rows = store.record(
-            self._ids(at, digests, among, events.is_present("decision_id")),
+            self._ids(at, digests, among, run.has_id[at]),
             arrivals,
             stamps,
             arm=arms,
@@ -104,7 +106,7 @@ class ImpressionRecorder:
             position=events.position,
             **self._gate.kept_columns(events, arms),
         )
-        if len(with_unit := events.present("unit")):
+        if len(with_unit := run.has_unit[at].nonzero()[0]):
             store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))
         self._ledger.add(store, rows, at)
         run.end(at, Status.APPLIED, segments)
@@ -112,7 +114,7 @@ class ImpressionRecorder:
 
     def _ids(self, at: Indices, digests: Digests, among: Indices, is_named: Flags) -> Digests:
         """An impression with a unit needs no id. It gets one from its row, which no event names."""
-        if is_named.all():
+        if np.count_nonzero(is_named) == len(at):
             return digests if len(at) == len(among) else digests[among.searchsorted(at)]
         ids, rows = np.empty((len(at), 2), np.uint64), self._store.end + (~is_named).nonzero()[0]
         ids[is_named] = digests[among.searchsorted(at[is_named])]

@@ -90,7 +90,7 @@ class Joiner:
             self._by_id.join_unmatched(run, recorded, units, step)
 
         rewards = run.open(Kind.REWARD)
-        names_id = events.is_present("decision_id")[rewards]
+        names_id = run.has_id[rewards]
         if len(at := rewards[names_id]):
             self.unmatched_rewards += self._by_id.join(run, at, recorded, units)
             self.windows.note_joined()
@@ -157,7 +157,7 @@ class Joiner:
             self.fallbacks += int(np.count_nonzero(events.fallback[at]))
         if events.has("restricted"):
             # A unit that keeps its arm is a fair sample once it is the trial.
-            is_trial = events.is_present("unit") & (self._settings.trial == "unit")
+            is_trial = run.has_unit & (self._settings.trial == "unit")
             is_unfair = events.restricted & ~events.fallback & ~is_trial
             self.restricted += int(np.count_nonzero(is_unfair[at]))
 
@@ -170,7 +170,7 @@ class Joiner:
         as a currency. So a reward that also names an arm counts for that arm. But where silence
         counts, a reward that precedes the very first decision waits for one of its unit.
         """
-        has_unit = run.events.is_present("unit")
+        has_unit = run.has_unit
         if had_units or not run.events.has("unit"):
             return has_unit[at]
         expects_units = at > recorded.at[has_unit[recorded.at]].min(initial=len(has_unit))
@@ -184,7 +184,7 @@ class Joiner:
         if run.kinds[Kind.TOTALS]:
             by_arm = np.union1d(by_arm, run.open(Kind.TOTALS))
         by_arm, segments = self._gate.admit_by_arm(run, by_arm)
-        run.first_copies(np.append(by_unit, by_arm))
+        run.first_copies(np.concatenate([by_unit, by_arm]))
         if len(at := by_unit[run.still_open(by_unit)]):
             units.add_rewards(run, at)
             self.windows.note_joined()
@@ -206,6 +206,8 @@ class Joiner:
         return credited
 
     def _hold(self, run: Run) -> None:
+        if not (run.tickets or np.count_nonzero(run.having(Status.HELD))):
+            return
         run.drop_needless_copies()
         held, is_held, first = self._store.held, run.having(Status.HELD), len(run.tickets)
         held.remove(compress(run.tickets, ~is_held[:first]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.columns import subset
+from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies, groups
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions
 from thompson_agent.engine.join.combining import RULES, Combined, combine
@@ -31,9 +31,10 @@ class NewRows(NamedTuple):
     causes: Indices
 
     def causes_of(self, numbers: Indices) -> Indices:
-        at = self.numbers.searchsorted(numbers)
-        is_new = np.append(self.numbers, -1)[at] == numbers
-        return np.where(is_new, np.append(self.causes, _EARLIER)[at], _EARLIER)
+        if not len(self.numbers):
+            return np.full(len(numbers), _EARLIER)
+        at = self.numbers[:-1].searchsorted(numbers)
+        return np.where(self.numbers[at] == numbers, self.causes[at], _EARLIER)
 
 
 class Recounted(NamedTuple):
@@ -41,12 +42,13 @@ class Recounted(NamedTuple):
     """The segment of each reward that has been credited for the first time."""
     switches: int
     """How many of the new decisions have moved their unit to another arm."""
-    repeats: Indices
-    """The logged rewards that add nothing to earlier ones that name the same decision."""
+    is_repeat: Flags
+    """Whether each new reward adds nothing to earlier ones that name the same decision."""
 
 
 _NONE = np.zeros(0, np.intp)
-NO_ROWS, NO_CHANGE = NewRows(np.zeros((0, 2), np.uint64), _NONE, _NONE), Recounted(_NONE, 0, _NONE)
+NO_ROWS = NewRows(np.zeros((0, 2), np.uint64), _NONE, _NONE)
+NO_CHANGE = Recounted(_NONE, 0, _NONE > 0)
 
 
 class Recount:
@@ -72,7 +74,7 @@ class Recount:
         self._reward_causes = rewards.causes_of(self._rewards)
         # Where every decision is a trial, a unit with no reward has nothing to change.
         wanted = np.arange(self._count) if self._regroups else distinct(units)[0]
-        self._decisions, self._is_start = self._decisions_of(wanted, digests[wanted])
+        self._decisions = self._decisions_of(wanted, digests[wanted])
         self._decision_causes = decisions.causes_of(self._decisions.references)
         self._credited, self._switches = [_NONE], 0
 
@@ -83,19 +85,16 @@ class Recount:
             done = np.maximum(done, until)
         return Recounted(np.concatenate(self._credited), self._switches, self._repeats())
 
-    def _decisions_of(self, units: Indices, digests: Digests) -> tuple[UnitDecisions, Flags]:
-        """Their decisions in order, and which of them start a trial."""
-        found, is_start = [], []
-        for each in self._store.decisions:
+    def _decisions_of(self, units: Indices, digests: Digests) -> UnitDecisions:
+        found = []
+        stores = [each for each in self._store.decisions if len(each.units)]
+        for each in stores or self._store.decisions:
             asked, rows = each.units.find_all(digests)
-            place = (each.get(name, rows).astype(np.intp) for name in ("position", "arm"))
-            found.append(
-                (units[asked], each.times(rows), *place, self._store.references(each, rows))
-            )
-            is_start.append(~each.is_in(rows, State.REVISIT))
-        decisions = UnitDecisions._make(map(np.concatenate, zip(*found, strict=True)))
-        ranking = decisions.ranking()
-        return subset(decisions, ranking), np.concatenate(is_start)[ranking]
+            positions, arms = (each.get(name, rows).astype(np.intp) for name in ("position", "arm"))
+            which = self._store.references(each, rows), ~each.is_in(rows, State.REVISIT)
+            found.append(UnitDecisions(units[asked], each.times(rows), positions, arms, *which))
+        decisions = concatenated(found)
+        return subset(decisions, decisions.ranking())
 
     def _passes(self) -> Iterator[Indices]:
         """For each pass, and each unit, the last of the run's events that the pass takes in.
@@ -121,13 +120,13 @@ class Recount:
         """Takes in each unit's events after the one that is `done`, up to the one in `until`."""
         if not len(at := (self._decision_causes <= until[self._decisions.units]).nonzero()[0]):
             return
-        decisions, was_start, since = subset(self._decisions, at), self._is_start[at], None
+        decisions, since = subset(self._decisions, at), None
         is_new = self._decision_causes[at] > done[decisions.units]
         if self._regroups:
             since = np.full(self._count, _NEVER)
             np.minimum.at(since, decisions.units[is_new], decisions.times[is_new])
-        trials = Trials(decisions, was_start, self._settings.window, since)
-        self._is_start[at] = trials.is_start
+        trials = Trials(decisions, self._settings.window, since)
+        self._decisions.is_start[at] = trials.is_start
         if self._regroups:
             self._switches += int(np.count_nonzero(is_new[trials.switches()]))
 
@@ -140,14 +139,15 @@ class Recount:
             self._credited.append(store.get("segment", rows).astype(np.intp))
 
         # Rows lose their outcomes before others gain them, as claims expect.
-        starts, ends = trials.is_start & ~was_start, was_start & ~trials.is_start
-        emptied = (moved & (before > 0) & ~np.isin(before, after)).nonzero()[0]
-        emptied = emptied[np.unique(before[emptied], return_index=True)[1]]
+        starts, ends = trials.is_start > decisions.is_start, trials.is_start < decisions.is_start
+        if len(emptied := (moved & (before > 0)).nonzero()[0]):
+            emptied = emptied[np.unique(before[emptied], return_index=True)[1]]
+            emptied = emptied[~np.isin(before[emptied], after)]
         self._move(Move.START_TRIAL, decisions.references[starts], until[decisions.units[starts]])
         self._move(Move.RETRACT, before[emptied], until[units[emptied]])
         self._move(Move.JOIN_TRIAL, decisions.references[ends], until[decisions.units[ends]])
         changed = moved | (self._reward_causes[at] > done[units])
-        counted = np.isin(after, np.append(before[changed], after[changed])) & (after > 0)
+        counted = np.isin(after, np.concatenate([before[changed], after[changed]])) & (after > 0)
         self._credit(after[counted], rewards[counted], until[units[counted]])
 
     def _trials_of(self, trials: Trials, units: Indices, rewards: Indices) -> Indices:
@@ -178,12 +178,13 @@ class Recount:
         rules = self._log.get("combine", rewards)
         return np.where(rules > 0, rules, RULES[self._settings.combine])
 
-    def _repeats(self) -> Indices:
-        rewards = self._rewards[self._log.get("named", self._rewards) > 0]
-        named, which = distinct(self._log.get("named", rewards))
-        if len(named) == len(rewards):
-            return _NONE
-        none = Combined(np.zeros(len(named)), np.zeros(len(named), np.float32))
-        new = Combined(self._log.get("reward", rewards), np.zeros(len(rewards), np.float32))
-        _, adds = combine(none, np.zeros(len(named), bool), new, which, self._rules(rewards))
-        return rewards[~adds]
+    def _repeats(self) -> Flags:
+        named = self._log.get("named", self._rewards)
+        is_repeat, at = np.zeros(len(named), bool), named.nonzero()[0]
+        decisions, which = distinct(named[at])
+        if (count := len(decisions)) < len(at):
+            rewards, none = self._rewards[at], Combined(np.zeros(count), np.zeros(count, "f4"))
+            new = Combined(self._log.get("reward", rewards), np.zeros(len(at), "f4"))
+            _, adds = combine(none, np.zeros(count, bool), new, which, self._rules(rewards))
+            is_repeat[at] = ~adds
+        return is_repeat[self._reward_causes > _EARLIER]

@@ -90,8 +90,8 @@ class DecisionStore(ChunkedRows):
 
     def is_shown(self, rows: Indices) -> Flags:
         """Whether each row is a real decision: no placeholder, and not −1."""
-        is_shown = rows >= 0
-        is_shown[is_shown] = ~IS_PLACEHOLDER.take(self.get("state", rows[is_shown]))
+        if np.count_nonzero(is_shown := rows >= 0):
+            is_shown[is_shown] = ~IS_PLACEHOLDER.take(self.get("state", rows[is_shown]))
         return is_shown
 
     def roles(self, rows: Indices, states: Array | None = None) -> Array:
@@ -100,7 +100,7 @@ class DecisionStore(ChunkedRows):
         roles: Array = ROLES_OF[int(Window.OPEN)].take(states)
         if len(at := (rows < self.closed).nonzero()[0]):
             is_silent = (rows[at] >= self._silent_from) & (rows[at] < self._silent_to)
-            windows = np.where(is_silent, Window.CLOSED_COUNTING_SILENCE, Window.CLOSED)
+            windows = np.where(is_silent, int(Window.CLOSED_COUNTING_SILENCE), int(Window.CLOSED))
             roles[at] = ROLES_OF[windows, states[at]]
         return roles
 
