@@ -1,3 +1,6 @@
+import ast
+from pathlib import Path
+
 import pytest
 
 from tests.support.engines import (
@@ -12,6 +15,7 @@ from tests.support.engines import (
     reward,
     totals,
 )
+from thompson_agent import engine
 
 
 def test_explicit_silence_teaches_nothing():
@@ -239,3 +243,13 @@ def test_rewards_that_are_applied_together_count_as_they_would_one_by_one():
     assert len(single.decisions) == len(together.decisions) == 41
     together.send(*[{"arm": "c", "reward": 0.3}] * 2000)
     assert together.counts()["c"][1] == pytest.approx(600, abs=80)
+
+
+def test_one_file_of_the_engine_says_when_silence_counts():
+    readers = {
+        path.name
+        for path in Path(engine.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in ("feedback", "wait_for_window")
+    }
+    assert readers == {"silence.py"}

@@ -27,12 +27,12 @@ def distinct(numbers: _Rows) -> tuple[_Rows, _Rows]:
     if len(numbers) and np.maximum.reduce(numbers) < 4 * len(numbers):
         is_used = np.bincount(numbers) > 0
         return is_used.nonzero()[0], (is_used.cumsum() - 1)[numbers]
-    order = numbers.argsort(kind="stable")
-    ordered = numbers[order]
-    is_new = np.ones(len(order), bool)
+    sorter = numbers.argsort(kind="stable")
+    ordered = numbers[sorter]
+    is_new = np.ones(len(sorter), bool)
     np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
-    place = np.empty_like(order)
-    place[order] = is_new.cumsum() - 1
+    place = np.empty_like(sorter)
+    place[sorter] = is_new.cumsum() - 1
     return ordered[is_new], place
 
 
@@ -49,7 +49,7 @@ def first_positions(places: _Rows, count: int) -> _Rows:
 
 
 def groups(numbers: NDArray[np.integer[Any]]) -> Iterator[tuple[int, _Rows]]:
-    """Each distinct number, from the least, with its positions in rising order."""
+    """Each distinct number, from the least, with its indexes in rising order."""
     if not len(numbers):
         return
     if not np.count_nonzero(numbers != numbers[0]):
@@ -58,19 +58,19 @@ def groups(numbers: NDArray[np.integer[Any]]) -> Iterator[tuple[int, _Rows]]:
     least, most = numbers.min(), numbers.max()
     # numpy sorts 16-bit numbers in linear time.
     keys = (numbers - least).astype(np.uint16) if most - least < 2**16 else numbers
-    order = keys.argsort(kind="stable")
-    ordered = numbers[order]
+    sorter = keys.argsort(kind="stable")
+    ordered = numbers[sorter]
     starts = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist()]
     for number, start, end in zip(
         ordered[starts].tolist(), starts, [*starts[1:], None], strict=True
     ):
-        yield number, order[start:end]
+        yield number, sorter[start:end]
 
 
 def earlier_copies(numbers: NDArray[np.integer[Any]]) -> _Rows:
-    """For each position, how many earlier ones hold the same number."""
-    order = numbers.argsort(kind="stable")
-    ordered = numbers[order]
+    """For each index, how many earlier ones hold the same number."""
+    sorter = numbers.argsort(kind="stable")
+    ordered = numbers[sorter]
     counts = np.empty(len(numbers), np.intp)
-    counts[order] = np.arange(len(numbers)) - ordered.searchsorted(ordered)
+    counts[sorter] = np.arange(len(numbers)) - ordered.searchsorted(ordered)
     return counts

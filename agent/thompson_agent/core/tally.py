@@ -8,7 +8,7 @@ class Outcome(StrEnum):
     """Every event ends in exactly one of these. A held reward has not ended yet."""
 
     APPLIED = "applied"
-    """It changed the state, or was answered."""
+    """It changed the state, or was a request that got its decisions."""
     REPEAT = "repeat"
     """Its `event_id`, `request_id` or `decision_id` had been counted already."""
     REFUSED = "refused"

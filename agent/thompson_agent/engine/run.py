@@ -27,7 +27,8 @@ class Step(NamedTuple):
 
     now: int
     latest: int
-    """A later stamp is not believed. It can make its reward late, but it moves no clock."""
+    """An event stamped after this is taken to have happened at its arrival. Its stamp can still
+    make a reward late."""
     outputs: Outputs
     rewards_topic: str
     """Where a dead letter says that it came from, if its own bytes are gone."""
@@ -153,7 +154,7 @@ class Run:
         return at[self.still_open(at)]
 
     def drop_needless_copies(self) -> None:
-        """A refused or held event is a repeat after all, if an earlier copy of it was applied."""
+        """Marks a refused or held event as a repeat, if an earlier copy of it was applied."""
         undone = self.having(Status.REFUSED) | self.having(Status.HELD) if self._ids else None
         if undone is None or not np.count_nonzero(undone):
             return

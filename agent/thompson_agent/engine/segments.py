@@ -1,4 +1,4 @@
-"""An experiment's segments. Each has a number, its row in every table. 0 is for no segment."""
+"""An experiment's segments. Each has a number: its row in every table. Row 0 is for none."""
 
 from collections.abc import Mapping
 from itertools import repeat

@@ -205,7 +205,7 @@ class Decider:
         return int(counts @ costs)
 
     def _refuse_first(self, requests: EventBatch, reason: Reason, message: str, step: Step) -> None:
-        """These must be the first in the queue. They can then be sent again."""
+        """Refuses requests at the front of the queue, and frees their ids for another try."""
         self._reserved -= int(_sizes(requests).sum() - self._served * max(requests.slate[0], 1))
         self._served = 0
         self.queue.remove(len(requests))

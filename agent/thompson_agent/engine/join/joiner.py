@@ -57,7 +57,7 @@ class Joiner:
     ) -> None:
         self._name, self._store, self._catalogue, self._rng = name, store, catalogue, rng
         self._gate, self._observer, self._delays = gate, observer, delays
-        self._build_steps(settings, head)
+        self._build(settings, head)
         self.rewards: int = head.get("rewards", 0)
         """Reward events that were counted, totals included."""
         self.unmatched_rewards: int = head.get("unmatched_rewards", 0)
@@ -76,7 +76,7 @@ class Joiner:
         }
 
     def configure(self, settings: ExperimentSettings) -> None:
-        self._build_steps(settings, self.head)
+        self._build(settings, self.head)
 
     def join(self, run: Run, step: Step) -> Joined:
         """Marks each impression and reward of the run as applied, repeated, held or refused."""
@@ -138,8 +138,8 @@ class Joiner:
         run.finish(step.outputs)
         return True
 
-    def _build_steps(self, settings: ExperimentSettings, head: Mapping[str, Any]) -> None:
-        """Each step keeps the settings that it was built with."""
+    def _build(self, settings: ExperimentSettings, head: Mapping[str, Any]) -> None:
+        """Builds the objects that do the work. Each keeps the settings that it was built with."""
         store, catalogue, gate, delays = self._store, self._catalogue, self._gate, self._delays
         self._settings, checks = settings, JoinChecks(settings, catalogue)
         self._ledger = ledger = Ledger(self._name, settings, gate, self._observer, delays)

@@ -14,14 +14,14 @@ from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.core.arm_table import ArmTable
 from thompson_agent.core.columns import Array
 from thompson_agent.core.grouping import earlier_copies
-from thompson_agent.engine.statistics.claim_order import (
+from thompson_agent.engine.statistics.claim_replay import (
     ARMS,
     CLAIM,
     LATE,
     SILENT,
     WAITING,
-    Steps,
-    Walk,
+    Replay,
+    Updates,
 )
 from thompson_agent.snapshots.cells import Journal
 
@@ -51,7 +51,7 @@ class Claims:
         self._table = ArmTable(
             ["claimed", "silent", "silent_successes", "silent_weight"], cells.get("claims", b"")
         )
-        self._steps: list[Steps] = []
+        self._updates: list[Updates] = []
         self.any_granted = any_granted or bool(self.claimed.any())
         """Whether a claim has ever found a decision."""
 
@@ -62,8 +62,8 @@ class Claims:
 
     @property
     def order_matters(self) -> bool:
-        """Whether the result can depend on the order of the run's steps."""
-        return self.any_granted or any(each.sort == CLAIM for each in self._steps)
+        """Whether the result can depend on the order of the run's updates."""
+        return self.any_granted or any(each.kind == CLAIM for each in self._updates)
 
     def pending(self, segment: int) -> int:
         """Open decisions that are neither rewarded nor claimed. Segment 0 is the whole."""
@@ -74,7 +74,7 @@ class Claims:
         """Open decisions begin or cease to wait. `causes` is None outside a run of events."""
         self._waiting.add(segments, arms, waiting=change)
         if causes is not None:
-            self._steps.append(Steps(WAITING, causes, segments, arms, change))
+            self._updates.append(Updates(WAITING, causes, segments, arms, change))
 
     def close(self, segments: Array, arms: Array) -> Flags:
         """Waiting decisions close. Returns which of them a claim has covered."""
@@ -86,10 +86,10 @@ class Claims:
 
     def end_silence(self, segments: Array, arms: Array, causes: Indices) -> None:
         """Closed decisions get a reward. `resolve` says whether their silence is still counted."""
-        self._steps.append(Steps(LATE, causes, segments, arms, 1.0))
+        self._updates.append(Updates(LATE, causes, segments, arms, 1.0))
 
     def add_silence(self, silence: Silence, causes: Indices | None) -> None:
-        """Negative trials take it away."""
+        """Notes silence that has been counted. Negative trials take it away."""
         segments, arms, trials, successes, weights = silence
         self._table.add(
             segments,
@@ -99,32 +99,32 @@ class Claims:
             silent_weight=trials * weights,
         )
         if causes is not None:
-            self._steps.append(Steps(SILENT, causes, segments, arms, trials))
+            self._updates.append(Updates(SILENT, causes, segments, arms, trials))
 
     def claim(self, segments: Array, arms: Array, trials: Floats, causes: Indices) -> None:
-        """It takes effect in `resolve`."""
-        self._steps.append(Steps(CLAIM, causes, segments, arms, trials))
+        """Notes outcomes that name no decision. They take effect in `resolve`."""
+        self._updates.append(Updates(CLAIM, causes, segments, arms, trials))
 
     def resolve(self, may_take_silence: bool) -> Resolution:
-        """Plays the run's steps in their order."""
-        steps, self._steps = self._steps, []
-        sorts = {each.sort for each in steps}
-        if not self._may_interact(sorts):
+        """Replays the run's updates in their order."""
+        updates, self._updates = self._updates, []
+        kinds = {each.kind for each in updates}
+        if not self._may_interact(kinds):
             return Resolution(None, [])
-        if sorts == {CLAIM} and self._table.shape[0] == 1 and not may_take_silence:
+        if kinds == {CLAIM} and self._table.shape[0] == 1 and not may_take_silence:
             # Nothing comes between these claims, so they add up.
-            self._claim_open(steps)
+            self._claim_open(updates)
             return Resolution(None, [])
-        walk = Walk(self._waiting["waiting"], self.claimed, self._table["silent"], steps)
-        walk.play(may_take_silence)
-        return Resolution(self._take_up(walk), walk.late())
+        replay = Replay(self._waiting["waiting"], self.claimed, self._table["silent"], updates)
+        replay.play(may_take_silence)
+        return Resolution(self._take_up(replay), replay.late())
 
     def forget_waiting(self) -> None:
-        """The caller then counts every waiting decision anew."""
+        """Sets the count of waiting decisions to 0, so that the caller can count them anew."""
         self._waiting.replace("waiting", 0)
 
     def fit_claims(self) -> None:
-        """After a new count, moves any claim that is on more decisions than wait in its segment."""
+        """Where a segment has more claims than waiting decisions, moves them to other segments."""
         excess = self.claimed - self._waiting["waiting"]
         segments, arms = (excess > 0).nonzero()
         if len(arms):
@@ -147,33 +147,33 @@ class Claims:
     def save(self, journal: Journal) -> None:
         journal.append("claims", self._table.pack(journal.whole))
 
-    def _may_interact(self, sorts: set[int]) -> bool:
-        if sorts == {CLAIM}:
+    def _may_interact(self, kinds: set[int]) -> bool:
+        if kinds == {CLAIM}:
             tables = self._waiting["waiting"], self._table["silent"]
             return any(np.count_nonzero(each) for each in tables)
-        if sorts & {CLAIM, LATE}:
+        if kinds & {CLAIM, LATE}:
             return True
-        return bool(sorts and np.count_nonzero(self.claimed))
+        return bool(kinds and np.count_nonzero(self.claimed))
 
-    def _claim_open(self, steps: list[Steps]) -> None:
+    def _claim_open(self, updates: list[Updates]) -> None:
         unclaimed = self._waiting["waiting"][0] - self.claimed[0]
         wanted = np.zeros(len(unclaimed))
-        for each in steps:
+        for each in updates:
             np.add.at(wanted, each.arms, each.amounts)
         granted = np.minimum(wanted, unclaimed)
         arms = granted.nonzero()[0]
         self.any_granted |= len(arms) > 0
         self._table.add(np.zeros(len(arms), np.intp), arms, claimed=granted[arms])
 
-    def _take_up(self, walk: Walk) -> Silence | None:
+    def _take_up(self, replay: Replay) -> Silence | None:
         table = self._table
-        self.any_granted |= bool(walk.more_claimed or walk.taken)
-        if walk.more_claimed:
-            segments, arms, amounts = _columns(walk.more_claimed)
+        self.any_granted |= bool(replay.more_claimed or replay.taken)
+        if replay.more_claimed:
+            segments, arms, amounts = _columns(replay.more_claimed)
             table.add(segments, arms, claimed=amounts)
-        if not walk.taken:
+        if not replay.taken:
             return None
-        segments, arms, trials = _columns(walk.taken)
+        segments, arms, trials = _columns(replay.taken)
         # Which decisions they were is not known, so each is taken to be like the average.
         silent = np.maximum(table["silent"][segments, arms], trials)
         successes = np.round(table["silent_successes"][segments, arms] * trials / silent)

@@ -15,7 +15,7 @@ from thompson_agent.snapshots.cells import Journal
 _STAMPS, _ENOUGH = 32, 8
 """The newest times of rewards that are kept, and how many it takes to tell anything."""
 _STRAYS = 2
-"""This many of the newest may be wrong."""
+"""This many of the newest times are ignored, since a few clocks may be wrong."""
 _GAPS = 8
 """Delivery is taken to have got this many of the usual gaps between rewards further."""
 _LEAST_PAUSE, _LONGER, _REMEMBERED = 60_000, 1.5, 8
@@ -58,7 +58,7 @@ class Deliveries:
         return 0 if len(before) < _ENOUGH <= len(times) else delivered
 
     def note_by_arm(self, trials: Floats, times: Times, arrival: int) -> None:
-        """Totals stand for many rewards, so one of them is no stray."""
+        """Totals stand for many rewards, so each counts as many times."""
         newest = times.argsort(kind="stable")[-_STAMPS:]
         copies = np.minimum(trials[newest], _STAMPS).astype(np.intp)
         self.note(times[newest].repeat(copies), arrival)

@@ -124,12 +124,12 @@ class PeriodTable(NamedTuple):
     def oldest(self, available: Floats, wanted: Floats) -> Floats:
         """What each entry gives when `wanted`, [segment, arm], is taken from the oldest first."""
         pairs = self.key >> 8
-        order = pairs.argsort(kind="stable")
-        pairs, amounts = pairs[order], np.maximum(available[order], 0)
+        sorter = pairs.argsort(kind="stable")
+        pairs, amounts = pairs[sorter], np.maximum(available[sorter], 0)
         before = amounts.cumsum() - amounts
         before -= before[pairs.searchsorted(pairs)]
-        given = np.empty(len(order))
-        given[order] = np.clip(wanted[pairs >> 16, pairs & 0xFFFF] - before, 0, amounts)
+        given = np.empty(len(sorter))
+        given[sorter] = np.clip(wanted[pairs >> 16, pairs & 0xFFFF] - before, 0, amounts)
         return given
 
     def _costs_of_merging(self) -> Floats:
@@ -158,12 +158,12 @@ def _buckets(first: Indices, last: Indices) -> tuple[Indices, Indices, Indices]:
     ticks = ticks_of(first)
     bits = block_bits(ticks, ticks_of(last))
     start = ticks >> bits << bits
-    order = start.argsort(kind="stable")
-    ends = np.maximum.accumulate((start + (1 << bits))[order])
-    is_new = np.ones(len(order), bool)
-    np.greater_equal(start[order[1:]], ends[:-1], out=is_new[1:])
-    bucket = np.empty_like(order)
-    bucket[order] = is_new.cumsum() - 1
+    sorter = start.argsort(kind="stable")
+    ends = np.maximum.accumulate((start + (1 << bits))[sorter])
+    is_new = np.ones(len(sorter), bool)
+    np.greater_equal(start[sorter[1:]], ends[:-1], out=is_new[1:])
+    bucket = np.empty_like(sorter)
+    bucket[sorter] = is_new.cumsum() - 1
     starts = is_new.nonzero()[0]
-    earliest = np.minimum.reduceat(first[order], starts)
-    return bucket, earliest, np.maximum.reduceat(last[order], starts)
+    earliest = np.minimum.reduceat(first[sorter], starts)
+    return bucket, earliest, np.maximum.reduceat(last[sorter], starts)

@@ -121,7 +121,7 @@ class Periods:
         self.add(place, {Count.TRIALS: -taken[at], Count.SILENT: -taken[at]})
 
     def forget_open(self) -> None:
-        """The caller then adds every open decision anew."""
+        """Sets the counts of open decisions to 0, so that the caller can add them anew."""
         self._catch_up()
         counts = self._table.counts.copy()
         counts[STORED : Count.EARNED] = 0

@@ -61,7 +61,7 @@ class OwnDecisions(DecisionStore):
     def issued_by(self, decision_id: str) -> int | None:
         """The latest time at which the decision can have been made, if the id is the agent's.
 
-        The check digits tell, also of a decision that has been forgotten.
+        The check digits show that, even once the decision has been forgotten.
         """
         if match := _OWN_ID.fullmatch(decision_id):
             start = int(match[3], 16)

@@ -20,7 +20,7 @@ class _Block:
     left: int = 0
     """How many of the stored events have left the queue."""
     stored: bytes = b""
-    """What was written for the block. A snapshot must repeat it, since `left` counts within it."""
+    """The block as it was first stored. A snapshot writes the same, since `left` counts in it."""
 
 
 class EventQueue:

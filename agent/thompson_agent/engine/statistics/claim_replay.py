@@ -1,7 +1,7 @@
-"""Playing claims in their order among the other events of a run.
+"""Replaying a run's claims in their order among its other events.
 
 Only a decision that came before a claim can be claimed. Everything else about a run is applied to
-whole columns, so this walk over its steps is what keeps the result the same for any size of run.
+whole columns, so this replay is what keeps the result the same for any size of run.
 """
 
 from collections import defaultdict
@@ -13,32 +13,32 @@ from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core.columns import Array
 
 WAITING, SILENT, CLAIM, LATE = range(4)
-"""The sorts of step: a change in what waits or is silent, a claim, and a reward after silence."""
+"""The kinds of update: decisions wait, are silent, are claimed, or are rewarded after silence."""
 ARMS = 1 << 16
 """A segment and an arm make one number, a pair: segment × this + arm."""
 
 
-class Steps(NamedTuple):
-    """Steps of one sort, each with the index in the run of the event that caused it."""
+class Updates(NamedTuple):
+    """Updates of one kind, each with the index in the run of the event that caused it."""
 
-    sort: int
+    kind: int
     causes: Indices
     segments: Array
     arms: Array
     amounts: Floats | float
 
 
-class Walk:
-    """The tables that it is given already include the steps of the first two sorts."""
+class Replay:
+    """The tables that it is given already include the updates of the first two kinds."""
 
     def __init__(
-        self, waiting: Floats, claimed: Floats, silent: Floats, steps: list[Steps]
+        self, waiting: Floats, claimed: Floats, silent: Floats, updates: list[Updates]
     ) -> None:
         self._tables = {WAITING: waiting.item, SILENT: silent.item}
-        self._claimed, self._steps = claimed.item, steps
+        self._claimed, self._updates = claimed.item, updates
         self._supply = waiting + silent if len(waiting) > 1 else None
         self._ahead: dict[int, dict[int, float]] = {WAITING: {}, SILENT: {}}
-        """By pair, the sum of the steps that the walk has yet to come to."""
+        """By pair, the sum of the updates that lie ahead of the replay."""
         self.more_claimed: dict[int, float] = defaultdict(float)
         self.taken: dict[int, float] = defaultdict(float)
         """By pair, the silence that claims take back."""
@@ -47,16 +47,16 @@ class Walk:
         self._late: dict[int, bool] = {}
 
     def play(self, may_take_silence: bool) -> None:
-        steps = self._in_order()
-        for sort, pair, amount, _ in steps:
-            if sort < CLAIM:
-                self._ahead[sort][pair] = self._ahead[sort].get(pair, 0) + amount
-        for sort, pair, amount, number in steps:
-            if sort < CLAIM:
-                self._ahead[sort][pair] -= amount
+        updates = self._in_order()
+        for kind, pair, amount, _ in updates:
+            if kind < CLAIM:
+                self._ahead[kind][pair] = self._ahead[kind].get(pair, 0) + amount
+        for kind, pair, amount, number in updates:
+            if kind < CLAIM:
+                self._ahead[kind][pair] -= amount
                 if amount < 0 and (unclaimed := self._unclaimed(pair)) < 0:
                     self.more_claimed[pair] += unclaimed
-            elif sort == CLAIM:
+            elif kind == CLAIM:
                 self._claim(pair, amount, may_take_silence)
             else:
                 self._late[number] = self._silent(pair) > 0
@@ -67,21 +67,21 @@ class Walk:
         return [self._late[number] for number in sorted(self._late)]
 
     def _in_order(self) -> list[tuple[int, int, float, int]]:
-        """Each step's sort, pair and amount, and its number among the steps as they were given."""
+        """Each update's kind, pair and amount, and its number among them as they were given."""
         columns = [
-            np.broadcast_arrays(causes, sort, segments.astype(np.intp) * ARMS + arms, amounts)
-            for sort, causes, segments, arms, amounts in self._steps
+            np.broadcast_arrays(causes, kind, segments.astype(np.intp) * ARMS + arms, amounts)
+            for kind, causes, segments, arms, amounts in self._updates
         ]
-        causes, sorts, pairs, amounts = map(np.concatenate, zip(*columns, strict=True))
-        if len(self._steps) == 1 and self._steps[0].sort == CLAIM and self._supply is None:
+        causes, kinds, pairs, amounts = map(np.concatenate, zip(*columns, strict=True))
+        if len(self._updates) == 1 and self._updates[0].kind == CLAIM and self._supply is None:
             sums = np.bincount(pairs, amounts)  # Nothing comes between them, so they add up.
             return [(CLAIM, pair, sums.item(pair), 0) for pair in sums.nonzero()[0].tolist()]
-        turn = causes.argsort(kind="stable")
-        in_turn = (each[turn].tolist() for each in (sorts, pairs, amounts))
-        return list(zip(*in_turn, turn.tolist(), strict=True))
+        sorter = causes.argsort(kind="stable")
+        in_turn = (each[sorter].tolist() for each in (kinds, pairs, amounts))
+        return list(zip(*in_turn, sorter.tolist(), strict=True))
 
-    def _now(self, sort: int, pair: int) -> float:
-        return self._tables[sort](divmod(pair, ARMS)) - self._ahead[sort].get(pair, 0)
+    def _now(self, kind: int, pair: int) -> float:
+        return self._tables[kind](divmod(pair, ARMS)) - self._ahead[kind].get(pair, 0)
 
     def _unclaimed(self, pair: int) -> float:
         claimed = self._claimed(divmod(pair, ARMS)) + self.more_claimed.get(pair, 0)
@@ -104,7 +104,7 @@ class Walk:
     def _pairs_for(self, pair: int) -> list[int]:
         """The pairs whose decisions an outcome may report on, its own first.
 
-        The two sides may differ in whether they name the segment, but not in which they name.
+        An outcome and a decision match if they name the same segment, or if one names none.
         """
         segment, arm = divmod(pair, ARMS)
         if self._supply is None:
