@@ -1,6 +1,7 @@
 """Kafka forgets, grows or garbles what it holds. Most of this is on the simulated cluster."""
 
 import resource
+import sys
 
 import pytest
 import xxhash
@@ -185,10 +186,12 @@ def test_an_owner_whose_log_is_cut_writes_all_of_its_state_again():
     assert not log.wants_snapshot(now=0, interval=1000)
 
 
-def test_a_full_disk_during_an_export_leaves_the_old_file_whole(stopped, tmp_path):
+def test_a_full_disk_during_an_export_leaves_the_old_file_whole(stopped, tmp_path, monkeypatch):
     (folder := tmp_path / "backups").mkdir()
     (backup := folder / "state").write_bytes(b"the last backup")
-    # Writes fail part of the way through, as they do on a full disk.
+    # Writes fail part of the way through, as they do on a full disk. That would also cut short the
+    # cached bytecode of any module that the command imports.
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, usual[1]))
     try:
