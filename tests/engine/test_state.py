@@ -108,3 +108,13 @@ def test_the_id_index_agrees_with_a_dict():
         if step % 14 == 0:
             floor = max(floor, index.end - int(rng.integers(3000)))
             index.forget_before(floor)
+
+
+def test_a_digest_with_very_many_rows_is_found_among_others_newest_first():
+    names = ["robot" if number % 3 else f"visitor {number}" for number in range(6000)]
+    index = IdIndex(first=50)
+    index.add(digests_of(names))
+    index.forget_before(60)
+    asked, rows = index.find_all(digests_of(["visitor 300", "robot", "visitor 3"]))
+    assert rows[asked == 1].tolist() == [50 + n for n in range(5999, 9, -1) if n % 3]
+    assert rows[asked != 1].tolist() == [350]

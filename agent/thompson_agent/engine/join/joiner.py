@@ -95,7 +95,7 @@ class Joiner:
             self.unmatched_rewards += self._by_id.join(run, at, recorded, units)
             self.windows.note_joined()
         if len(at := rewards[~names_id]) or run.kinds[Kind.TOTALS]:
-            by_unit = self._join_by_unit(run, at, recorded, had_units, had_decisions)
+            by_unit = self._joins_by_unit(run, at, recorded, had_units, had_decisions)
             self._join_unnamed(run, at[by_unit], at[~by_unit], units)
         credited = self._finish(units, run, step.outputs)
 
@@ -161,7 +161,7 @@ class Joiner:
             is_unfair = events.restricted & ~events.fallback & ~is_trial
             self.restricted += int(np.count_nonzero(is_unfair[at]))
 
-    def _join_by_unit(
+    def _joins_by_unit(
         self, run: Run, at: Indices, recorded: Recorded, had_units: bool, had_decisions: bool
     ) -> Flags:
         """Which of these rewards, which name no decision, join by their unit.

@@ -27,7 +27,7 @@ class NewRows(NamedTuple):
 
     units: Digests
     numbers: Indices
-    """They rise."""
+    """In rising order."""
     causes: Indices
 
     def causes_of(self, numbers: Indices) -> Indices:
@@ -120,15 +120,8 @@ class Recount:
         """Takes in each unit's events after the one that is `done`, up to the one in `until`."""
         if not len(at := (self._decision_causes <= until[self._decisions.units]).nonzero()[0]):
             return
-        decisions, since = subset(self._decisions, at), None
-        is_new = self._decision_causes[at] > done[decisions.units]
-        if self._regroups:
-            since = np.full(self._count, _NEVER)
-            np.minimum.at(since, decisions.units[is_new], decisions.times[is_new])
-        trials = Trials(decisions, self._settings.window, since)
-        self._decisions.is_start[at] = trials.is_start
-        if self._regroups:
-            self._switches += int(np.count_nonzero(is_new[trials.switches()]))
+        decisions, trials = self._group(at, done)
+        starts, ends = trials.is_start > decisions.is_start, trials.is_start < decisions.is_start
 
         at = (self._reward_causes <= until[self._reward_units]).nonzero()[0]
         units, rewards = self._reward_units[at], self._rewards[at]
@@ -137,18 +130,30 @@ class Recount:
         self._log.credit(rewards[moved], after[moved])
         for store, _, rows in self._store.resolve(after[moved & (before == 0)]):
             self._credited.append(store.get("segment", rows).astype(np.intp))
-
-        # Rows lose their outcomes before others gain them, as claims expect.
-        starts, ends = trials.is_start > decisions.is_start, trials.is_start < decisions.is_start
         if len(emptied := (moved & (before > 0)).nonzero()[0]):
             emptied = emptied[np.unique(before[emptied], return_index=True)[1]]
             emptied = emptied[~np.isin(before[emptied], after)]
+        changed = moved | (self._reward_causes[at] > done[units])
+        counted = np.isin(after, np.concatenate([before[changed], after[changed]])) & (after > 0)
+
+        # A claim lapses when too few decisions wait, so the moves that add to those come first.
         self._move(Move.START_TRIAL, decisions.references[starts], until[decisions.units[starts]])
         self._move(Move.RETRACT, before[emptied], until[units[emptied]])
         self._move(Move.JOIN_TRIAL, decisions.references[ends], until[decisions.units[ends]])
-        changed = moved | (self._reward_causes[at] > done[units])
-        counted = np.isin(after, np.concatenate([before[changed], after[changed]])) & (after > 0)
         self._credit(after[counted], rewards[counted], until[units[counted]])
+
+    def _group(self, at: Indices, done: Indices) -> tuple[UnitDecisions, Trials]:
+        """These decisions as they were, and the trials that they now form."""
+        decisions, window = subset(self._decisions, at), self._settings.window
+        if not self._regroups:
+            return decisions, Trials(decisions, window, None)
+        is_new = self._decision_causes[at] > done[decisions.units]
+        since = np.full(self._count, _NEVER)
+        np.minimum.at(since, decisions.units[is_new], decisions.times[is_new])
+        trials = Trials(decisions, window, since)
+        self._decisions.is_start[at] = trials.is_start
+        self._switches += int(np.count_nonzero(is_new[trials.switches()]))
+        return decisions, trials
 
     def _trials_of(self, trials: Trials, units: Indices, rewards: Indices) -> Indices:
         """The trial that each of these logged rewards should count for, or 0."""
@@ -174,7 +179,7 @@ class Recount:
             self._ledger.credit(store, new, anew=True)
 
     def _rules(self, rewards: Indices) -> Indices:
-        """State of release 0.2.0 has no rule with a logged reward."""
+        """A reward that was stored without its rule takes the present one."""
         rules = self._log.get("combine", rewards)
         return np.where(rules > 0, rules, RULES[self._settings.combine])
 
