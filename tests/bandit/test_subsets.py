@@ -103,7 +103,7 @@ def test_any_slate_matches_its_subsets_own_integral(kind, arms, k, rng):
         assert row[drawn].all()
         assert len(set(drawn)) == k
         np.testing.assert_allclose(table.positions(row, drawn)[0], found, atol=1e-6)
-        alone = PositionProbabilities(alpha[row], beta[row], k, np.random.default_rng(0))
+        alone = PositionProbabilities(alpha[row], beta[row], k)
         assert estimated.tolist() == [alone.estimated] * k
         places = enumerate(np.flatnonzero(row).searchsorted(drawn), 1)
         truth = [alone.of(arm, position) for position, arm in places]

@@ -85,14 +85,6 @@ def _log_peak(alpha: Floats, beta: Floats) -> Floats:
     return peak
 
 
-def keeps_digits(start: float, heaviest: float) -> bool:
-    """Whether a grid from `start` resolves a posterior of this alpha + beta, wherever it lies.
-
-    Rounding errors grow with the count, times the distance from the start of the grid.
-    """
-    return heaviest * max(abs(start), 10) < 1e12
-
-
 class Grid:
     """Panels from the logit `start` upwards that resolve every posterior with these landmarks.
 
@@ -149,6 +141,18 @@ class Grid:
         cdf = by_panel @ _RUNNING
         cdf += (before[:, :-1] + rest[:, None]).reshape(-1, 1)
         return mass, cdf.clip(1e-40, 1.0, out=cdf).reshape(arms, -1)
+
+
+def shared_grid(
+    alpha: Floats, beta: Floats, start: float, levels: Floats, most_entries: int
+) -> Grid | None:
+    """One grid for these posteriors, unless it would lose digits or exceed so many arms × nodes."""
+    heaviest = (alpha + beta).max()
+    # Rounding errors grow with the count, times the distance from the start of the grid.
+    if heaviest * max(abs(start), 10) >= 1e12:
+        return None
+    grid = Grid(start, landmarks(alpha, beta, levels), heaviest)
+    return grid if len(alpha) * len(grid.theta) <= most_entries else None
 
 
 def _logs_from_start(start: float, offsets: Floats) -> tuple[Floats, Floats]:

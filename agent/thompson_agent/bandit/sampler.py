@@ -8,9 +8,9 @@ import numpy as np
 from thompson_agent.bandit import checks
 from thompson_agent.bandit.arrays import Indices
 from thompson_agent.bandit.best import probability_best
-from thompson_agent.bandit.draws import DrawsAhead, draw_best, flip_coins
+from thompson_agent.bandit.draws import DrawsAhead, draw_best, draw_logits, flip_coins
 from thompson_agent.bandit.priors import fit_prior
-from thompson_agent.bandit.slates import PositionProbabilities, draw_slates
+from thompson_agent.bandit.slates import PositionProbabilities, largest
 from thompson_agent.core.refusals import suggestion
 
 Arm = TypeVar("Arm", bound=Hashable)
@@ -111,8 +111,8 @@ class ThompsonSampler(Generic[Arm]):
     ) -> list[Arm]:
         """The arms with the `k` largest θ of one draw, the largest first. Fewer if arms run out."""
         k, among = checks.whole("k", k, least=1), self._among(eligible, exclude)
-        top = draw_slates(self._alpha[among], self._beta[among], min(k, len(among)), 1, self._rng)
-        return self._named(among[top[0]])
+        logits = draw_logits(self._alpha[among], self._beta[among], 1, self._rng)
+        return self._named(among[largest(logits, min(k, len(among)))[0]])
 
     def update(
         self,
@@ -179,8 +179,7 @@ class ThompsonSampler(Generic[Arm]):
             raise ValueError("a slate must hold one or more distinct arms that can be chosen")
         first, *rest = among.searchsorted(shown).tolist()
         alpha, beta = self._alpha[among], self._beta[among]
-        # Its own generator, so that asking does not change what is chosen next.
-        positions = PositionProbabilities(alpha, beta, len(shown), np.random.default_rng(0))
+        positions = PositionProbabilities(alpha, beta, len(shown))
         later = [positions.of(arm, position) for position, arm in enumerate(rest, start=2)]
         return [float(probability_best(alpha, beta)[first]), *later]
 

@@ -5,24 +5,12 @@ from scipy.special import betainc, expit, ndtr
 
 from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.draws import DRAWS_AT_ONCE, draw_logits
-from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, keeps_digits, landmarks
+from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, landmarks, shared_grid
 
 _MOST_ENTRIES = 3_000_000
 """The most arms × nodes × positions that are integrated exactly."""
 _NORMAL_FROM = 1e7
 """With this many successes and as many failures, a posterior's logit is taken to be normal."""
-
-
-def draw_slates(
-    alpha: Floats, beta: Floats, k: int, count: int, rng: np.random.Generator
-) -> Indices:
-    """[count, k]: in each row the arms with the k largest θ of one draw, the largest first."""
-    slates = np.empty((count, k), dtype=np.intp)
-    rows = max(DRAWS_AT_ONCE // len(alpha), 1)
-    for first in range(0, count, rows):
-        logits = draw_logits(alpha, beta, min(rows, count - first), rng)
-        slates[first : first + rows] = largest(logits, k)
-    return slates
 
 
 def largest(scores: Floats, k: int) -> Indices:
@@ -33,14 +21,14 @@ def largest(scores: Floats, k: int) -> Indices:
 
 
 class PositionProbabilities:
-    """The probability that `draw_slates` puts an arm at a position.
+    """The probability that an arm's θ is the largest of one draw, the second largest, and so on.
 
     Small problems are integrated, to about 1e-4. Large ones are estimated from draws of the other
     arms, with the arm's own θ integrated exactly, so that an arm that no draw would show still
     gets its true order of magnitude.
     """
 
-    def __init__(self, alpha: Floats, beta: Floats, k: int, rng: np.random.Generator) -> None:
+    def __init__(self, alpha: Floats, beta: Floats, k: int, seed: int = 0) -> None:
         self._alpha, self._beta = alpha.copy(), beta.copy()
         begins, ends = landmarks(alpha, beta, ENDS)
         start = np.partition(begins, -k)[-k]
@@ -51,9 +39,9 @@ class PositionProbabilities:
 
         self._table = _integrate(alpha, beta, k, start)
         if self._table is None:
-            logits = draw_logits(
-                alpha, beta, int(np.clip(DRAWS_AT_ONCE // len(alpha), 48, 512)), rng
-            )
+            # An estimate has its own generator, so that making one never changes a later choice.
+            count = int(np.clip(DRAWS_AT_ONCE // len(alpha), 48, 512))
+            logits = draw_logits(alpha, beta, count, np.random.default_rng(seed))
             self._ranked = largest(logits, min(k + 1, len(alpha)))
             # Column j holds each draw's j-th largest logit, between two columns of infinities.
             self._bars = np.pad(
@@ -116,10 +104,10 @@ def _survival(alpha: float, beta: float, logits: Floats) -> Floats:
 def _integrate(alpha: Floats, beta: Floats, k: int, start: float) -> Floats | None:
     """[arm, position]: `∫ pdf_i(x) P(exactly position − 1 others exceed x) dx`, if affordable."""
     arms = len(alpha)
-    if arms * k * 100 > _MOST_ENTRIES or not keeps_digits(start, (alpha + beta).max()):
+    # Allowing 100 nodes for the grid rules out a large problem before the grid is built.
+    if arms * k * 100 > _MOST_ENTRIES:
         return None
-    grid = Grid(start, landmarks(alpha, beta, LEVELS), (alpha + beta).max())
-    if arms * k * len(grid.theta) > _MOST_ENTRIES:
+    if (grid := shared_grid(alpha, beta, start, LEVELS, _MOST_ENTRIES // k)) is None:
         return None
     mass, cdf = grid.tabulate(alpha, beta)
 

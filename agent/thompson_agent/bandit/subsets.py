@@ -16,12 +16,16 @@ import numpy as np
 from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.cache import TableCache
 from thompson_agent.bandit.posteriors import BetaPosteriors
-from thompson_agent.bandit.tables import BestTable, PositionTable
+from thompson_agent.bandit.quadrature import ENDS, LEVELS, landmarks, shared_grid
+from thompson_agent.bandit.slates import PositionProbabilities
+from thompson_agent.bandit.tables import BestTable, PositionTable, Tabulation
 
 _TABLE_BYTES = 24_000_000
 """The size of the largest table that is built."""
 _SKIPS: list[int] = [8 * 4**step for step in range(12)]
 """For each grid in turn, how many of the leading arms a subset may leave out."""
+_LEVELS = np.concatenate([[-8.8], LEVELS])
+"""A shared grid starts far below its leaders, so it needs one more edge in their left tails."""
 
 
 class CdfTable:
@@ -79,9 +83,14 @@ class CdfTable:
         return probabilities, estimated
 
     @cached_property
+    def _ends(self) -> Floats:
+        """[lower and upper, arm]: the logits between which a posterior has nearly all its mass."""
+        return landmarks(self._posteriors.alpha, self._posteriors.beta, ENDS)
+
+    @cached_property
     def _ranking(self) -> Indices:
         """The arms by where their posteriors begin, the highest first."""
-        return np.argsort(-self._posteriors.begins, kind="stable")
+        return np.argsort(-self._ends[0], kind="stable")
 
     def _depth(self, allowed: Flags, k: int) -> int:
         """The rank of the arm at whose beginning the grid for this subset starts.
@@ -101,22 +110,24 @@ class CdfTable:
         for depth in set(depths.tolist()):
             yield depth, (depths == depth).nonzero()[0]
 
+    def _tabulate(self, depth: int, entry_bytes: int) -> Tabulation | None:
+        """The posteriors on the grid of this depth, or None if one grid cannot serve them."""
+        start = self._ends[0, self._ranking[depth]]
+        arms = np.flatnonzero(self._ends[1] > start)
+        alpha, beta = self._posteriors.alpha[arms], self._posteriors.beta[arms]
+        grid = shared_grid(alpha, beta, start, _LEVELS, _TABLE_BYTES // entry_bytes)
+        return Tabulation(arms, grid.theta, *grid.tabulate(alpha, beta)) if grid else None
+
     def _best_table(self, depth: int) -> BestTable | None:
         def build() -> BestTable | None:
-            entries = _TABLE_BYTES // BestTable.ENTRY_BYTES
-            found = self._posteriors.tabulate(
-                self._posteriors.begins[self._ranking[depth]], entries
-            )
+            found = self._tabulate(depth, BestTable.ENTRY_BYTES)
             return found and BestTable(found)
 
         return self._cache.get(depth, build)
 
     def _position_table(self, depth: int, k: int) -> PositionTable | None:
         def build() -> PositionTable | None:
-            entries = _TABLE_BYTES // PositionTable.entry_bytes(k)
-            found = self._posteriors.tabulate(
-                self._posteriors.begins[self._ranking[depth]], entries
-            )
+            found = self._tabulate(depth, PositionTable.entry_bytes(k))
             return found and PositionTable(found, k)
 
         return self._cache.get((depth, k), build)
@@ -128,6 +139,9 @@ class CdfTable:
 
     def _positions_alone(self, allowed: Flags, slate: Indices) -> tuple[Floats, bool]:
         arms, k = allowed.nonzero()[0], len(slate)
-        found = self._cache.get((allowed.tobytes(), k), lambda: self._posteriors.positions(arms, k))
+        alpha, beta = self._posteriors.alpha, self._posteriors.beta
+        found = self._cache.get(
+            (allowed.tobytes(), k), lambda: PositionProbabilities(alpha[arms], beta[arms], k)
+        )
         places = enumerate(arms.searchsorted(slate).tolist(), 1)
         return np.array([found.of(arm, position) for position, arm in places]), found.estimated

@@ -20,7 +20,7 @@ class Tabulation(NamedTuple):
     """Independent posteriors on one grid, which integrates each of them from its start upwards."""
 
     arms: Indices
-    """[row]: the arms that reach the grid. The others lie wholly below it."""
+    """[row]: the arms that reach the grid, in rising order. The others lie wholly below it."""
     values: Floats
     """[node]: θ there."""
     mass: Floats
