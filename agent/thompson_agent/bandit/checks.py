@@ -1,13 +1,14 @@
-"""Checks of what a caller hands to the sampler. Each fault is a ValueError that names the value."""
+"""Checks of what a caller hands to a sampler. Each fault is a ValueError that names the value."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core import limits
+from thompson_agent.core.refusals import suggestion
 
 Item = TypeVar("Item")
 
@@ -36,6 +37,23 @@ def collection(name: str, values: Iterable[Item]) -> list[Item]:
     if isinstance(values, _TEXT) or not isinstance(values, Iterable):
         raise ValueError(f"{name} must be a list or another collection, not {values!r}")
     return values.tolist() if isinstance(values, np.ndarray) else list(values)
+
+
+def index_of(arm: Item, known: Mapping[Item, int]) -> int:
+    try:
+        return known[arm]
+    except (KeyError, TypeError):
+        names = [name for name in known if isinstance(name, str)]
+        raise ValueError(f"unknown arm {arm!r}{suggestion(str(arm), names)}") from None
+
+
+def indices_of(name: str, arms: Iterable[Item], known: Mapping[Item, int]) -> Indices:
+    given = collection(name, arms)
+    try:
+        return np.fromiter(map(known.__getitem__, given), np.intp, len(given))
+    except (KeyError, TypeError):
+        # One at a time, to name the fault.
+        return np.array([index_of(arm, known) for arm in given])
 
 
 def prior(value: Any) -> tuple[float, float]:

@@ -11,7 +11,6 @@ from thompson_agent.bandit.best import probability_best
 from thompson_agent.bandit.draws import DrawsAhead, draw_best, draw_logits, flip_coins
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.slates import PositionProbabilities, largest
-from thompson_agent.core.refusals import suggestion
 
 Arm = TypeVar("Arm", bound=Hashable)
 
@@ -126,7 +125,7 @@ class ThompsonSampler(Generic[Arm]):
 
         A reward between the ends of the range counts as a coin flip with that probability.
         """
-        index = self._find(arm)
+        index = checks.index_of(arm, self._index)
         if successes is None and trials is None:
             share = checks.share(reward, self._low, self._high)
             if share == 1 or (share > 0 and self._rng.random() < share):
@@ -145,7 +144,7 @@ class ThompsonSampler(Generic[Arm]):
 
     def update_many(self, arms: Iterable[Arm], rewards: Iterable[float]) -> None:
         """Count one reward for each of `arms`: all of them, or none if any is bad."""
-        indices = self._find_all(checks.collection("arms", arms))
+        indices = checks.indices_of("arms", arms, self._index)
         shares = checks.shares(rewards, self._low, self._high)
         if len(indices) != len(shares):
             raise ValueError(f"arms has {len(indices)} items, but rewards has {len(shares)}")
@@ -173,7 +172,7 @@ class ThompsonSampler(Generic[Arm]):
 
         The first is exact. With hundreds of arms in contention, the others are estimates.
         """
-        shown = self._find_all(checks.collection("slate", slate))
+        shown = checks.indices_of("slate", slate, self._index)
         among = self._among(eligible, exclude)
         if not len(shown) or len(np.intersect1d(shown, among)) < len(shown):
             raise ValueError("a slate must hold one or more distinct arms that can be chosen")
@@ -185,7 +184,7 @@ class ThompsonSampler(Generic[Arm]):
 
     def posterior(self, arm: Arm) -> Posterior:
         """The counts and the posterior of an arm, active or retired."""
-        index = self._find(arm)
+        index = checks.index_of(arm, self._index)
         alpha, beta = float(self._alpha[index]), float(self._beta[index])
         alpha_0, beta_0 = self._priors[index].tolist()
         return Posterior(round(alpha - alpha_0), round(beta - beta_0), alpha, beta)
@@ -235,7 +234,7 @@ class ThompsonSampler(Generic[Arm]):
         return f"<ThompsonSampler of {size}{f', successes/trials: {counts}' if arms else ''}>"
 
     def _set_active(self, arms: Iterable[Arm], active: bool) -> None:
-        self._is_active[self._find_all(list(arms))] = active
+        self._is_active[checks.indices_of("arms", arms, self._index)] = active
         self._active = np.flatnonzero(self._is_active)
         self._ahead.discard()
 
@@ -259,20 +258,6 @@ class ThompsonSampler(Generic[Arm]):
         except TypeError as error:
             raise ValueError(f"{name} holds something that cannot be an arm: {error}") from None
         return np.array(sorted(found - {-1}), dtype=np.intp)
-
-    def _find(self, arm: Arm) -> int:
-        try:
-            return self._index[arm]
-        except (KeyError, TypeError):
-            names = [name for name in self._names if isinstance(name, str)]
-            raise ValueError(f"unknown arm {arm!r}{suggestion(str(arm), names)}") from None
-
-    def _find_all(self, arms: list[Arm]) -> Indices:
-        try:
-            return np.fromiter(map(self._index.__getitem__, arms), np.intp, len(arms))
-        except (KeyError, TypeError):
-            # The slow way names the fault.
-            return np.array([self._find(arm) for arm in arms])
 
     def _named(self, indices: Indices) -> list[Arm]:
         names = self._names

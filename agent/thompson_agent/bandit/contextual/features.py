@@ -74,7 +74,8 @@ class FeatureMap:
         for place, feature in enumerate(self.features):
             values = values_of(contexts, feature.name, type(feature))
             if isinstance(feature, Number):
-                codes[:, place] = as_numbers(values)
+                # A missing value, None, becomes NaN.
+                codes[:, place] = np.array(values, np.float64).clip(-LARGEST, LARGEST)
             else:
                 columns: dict[Any, float] = {**feature.values, None: np.nan}
                 codes[:, place] = list(map(columns.get, values, repeat(feature.column)))
@@ -171,11 +172,6 @@ def values_of(contexts: Sequence[Context], name: str, kind: type[Feature]) -> li
     if not types <= (_NUMBERS if kind is Number else {str, bool}):
         values = [value if kind_of(value) is kind else None for value in values]
     return values if kind is Number else list(map(_WORDS.get, values, values))
-
-
-def as_numbers(values: list[Any]) -> NDArray[np.float32]:
-    """None becomes NaN."""
-    return np.array(values, np.float64).clip(-LARGEST, LARGEST).astype(np.float32)
 
 
 def _lines(number: Number) -> list[_Line]:

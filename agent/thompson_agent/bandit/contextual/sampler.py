@@ -15,7 +15,6 @@ from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.draws import pick
 from thompson_agent.core.contexts import Context, as_context
-from thompson_agent.core.refusals import suggestion
 
 Arm = TypeVar("Arm", bound=Hashable)
 Given = Mapping[str, Any] | None
@@ -123,7 +122,7 @@ class ContextualSampler(Generic[Arm]):
         self, arms: Iterable[Arm], rewards: Iterable[float], contexts: Iterable[Given]
     ) -> None:
         """Counts one reward for each of `arms`: all of them, or none if any is bad."""
-        indices, given = self._find(checks.collection("arms", arms)), _contexts(contexts)
+        indices, given = checks.indices_of("arms", arms, self._index), _contexts(contexts)
         shares = checks.shares(rewards, self._low, self._high)
         if not len(indices) == len(shares) == len(given):
             raise ValueError(
@@ -156,13 +155,13 @@ class ContextualSampler(Generic[Arm]):
         self._features, self._names = described, list(described)
         self._index = {arm: index for index, arm in enumerate(described)}
         self._is_active = np.pad(self._is_active, (0, len(described) - len(self._is_active)))
-        self._is_active[self._find(list(arms))] = True
+        self._is_active[checks.indices_of("arms", arms, self._index)] = True
         self._learner.describe_arms(list(described.values()))
         self._fitted = None
 
     def retire(self, *arms: Arm) -> None:
         """Stops choosing these arms. They keep their history, and late rewards still count."""
-        self._is_active[self._find(list(arms))] = False
+        self._is_active[checks.indices_of("arms", arms, self._index)] = False
 
     def __repr__(self) -> str:
         features = len(self._learner.vocabulary.map.features)
@@ -202,19 +201,8 @@ class ContextualSampler(Generic[Arm]):
         return allowed
 
     def _among(self, name: str, arms: Iterable[Arm]) -> Flags:
-        named = set(filter(_is_hashable, checks.collection(name, arms)))
+        named = {arm for arm in checks.collection(name, arms) if isinstance(arm, Hashable)}
         return np.array([arm in named for arm in self._names])
-
-    def _find(self, arms: list[Arm]) -> Indices:
-        for arm in arms:
-            if not _is_hashable(arm) or arm not in self._index:
-                names = [name for name in self._names if isinstance(name, str)]
-                raise ValueError(f"unknown arm {arm!r}{suggestion(str(arm), names)}")
-        return np.array([self._index[arm] for arm in arms], np.intp)
-
-
-def _is_hashable(arm: object) -> bool:
-    return isinstance(arm, Hashable)
 
 
 def _contexts(contexts: Iterable[Given]) -> list[Context]:
