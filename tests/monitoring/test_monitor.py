@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from tests.support.programs import program
 from tests.support.scraping import fetch, monitored, scrape
 from tests.support.views import ODD_NAMES, catalogue, segment, view
-from thompson_agent.config.http import HttpSettings
+from thompson_agent.config.http import HttpSettings, split_address
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
@@ -195,8 +195,8 @@ def test_a_taken_port_is_a_config_error_and_a_freed_one_is_not():
 
 
 def test_listen_is_loopback_unless_set():
-    assert HttpSettings().address == ("127.0.0.1", 9464)
-    assert HttpSettings(listen="[::1]:80").address == ("::1", 80)
+    assert split_address(HttpSettings().listen) == ("127.0.0.1", 9464)
+    assert split_address(HttpSettings(listen="[::1]:80").listen) == ("::1", 80)
 
 
 @pytest.mark.parametrize(

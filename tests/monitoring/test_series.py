@@ -13,9 +13,8 @@ class Agent:
     """A collector without HTTP."""
 
     def __init__(self, **http):
-        config = Config(http=http)
-        self._monitor = Monitor(config)
-        self._collector = collector.Collector(self._monitor, config.http)
+        self._monitor = Monitor(Config(http=http))
+        self._collector = collector.Collector(self._monitor)
 
     def scrape(self, *views):
         self._monitor.views = {each.name: each for each in views}

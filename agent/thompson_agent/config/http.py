@@ -38,7 +38,3 @@ class HttpSettings(Section):
     """The same for the segments of one experiment."""
     stall_after: Duration = Field(default="60s")  # type: ignore[assignment]
     """How long the main loop may be silent before `/healthz` fails."""
-
-    @property
-    def address(self) -> tuple[str, int]:
-        return split_address(self.listen)

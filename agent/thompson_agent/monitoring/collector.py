@@ -7,7 +7,6 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from thompson_agent.analysis.mismatch import RecentMismatch
 from thompson_agent.analysis.summary import Summary
-from thompson_agent.config.http import HttpSettings
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.monitoring import series
 from thompson_agent.monitoring.metrics import Lines, Metric, exposition
@@ -31,9 +30,9 @@ class _Kept:
 class Collector:
     """For one thread at a time."""
 
-    def __init__(self, monitor: Monitor, settings: HttpSettings) -> None:
+    def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._settings = settings
+        self._settings = monitor.config.http
         self._kept: dict[str, _Kept] = {}
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)

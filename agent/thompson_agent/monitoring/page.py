@@ -54,39 +54,35 @@ def _digest(text: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
 
-class StatusPage:
-    def __init__(self, monitor: Monitor, elsewhere: Elsewhere) -> None:
-        self._monitor, self._elsewhere = monitor, elsewhere
+def page_data(monitor: Monitor, elsewhere: Elsewhere, query: Mapping[str, str]) -> Response:
+    """`experiment` is shown, or its `segment`, from row `offset`.
 
-    def data(self, query: Mapping[str, str]) -> Response:
-        """`experiment` is shown, or its `segment`, from row `offset`.
-
-        `find`, `arm` and `find_segment` filter the three lists.
-        """
-        monitor, owned = self._monitor, self._monitor.owned()
-        homes = self._elsewhere.homes(() if monitor.unhealthy() else monitor.last_snapshots.keys())
-        views = {name: view for home in homes for name, view in home.views.items()} | dict(owned)
-        find = query.get("find", "").casefold()
-        matching = [name for name in views if find in name.casefold()]
-        listed = heapq.nsmallest(_LISTED, matching)
-        name = query.get("experiment") or min(views, default="")
-        read_at = [home.read_at for home in homes if name in home.views and name not in owned]
-        shown = views.get(name)
-        body = {
-            "version": monitor.version,
-            "fault": monitor.unready(),
-            "lag": sum(monitor.unread.values()),
-            "dead_letters": monitor.reasons.total(),
-            "known": len(views),
-            "looking": not self._elsewhere.has_read,
-            "unread": self._elsewhere.fault,
-            "copy_age": wording.duration(max(time.time() - read_at[0], 1)) if read_at else None,
-            "unlisted": len(matching) - len(listed),
-            "experiments": [_entry(views[each]) for each in listed],
-            "experiment": shown and _experiment(shown, query),
-            "refusals": _refusals(shown.refusals if shown else (), monitor.refusals),
-        }
-        return Response(orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
+    `find`, `arm` and `find_segment` filter the three lists.
+    """
+    owned = monitor.owned()
+    homes = elsewhere.homes(() if monitor.unhealthy() else monitor.last_snapshots.keys())
+    views = {name: view for home in homes for name, view in home.views.items()} | dict(owned)
+    find = query.get("find", "").casefold()
+    matching = [name for name in views if find in name.casefold()]
+    listed = heapq.nsmallest(_LISTED, matching)
+    name = query.get("experiment") or min(views, default="")
+    read_at = [home.read_at for home in homes if name in home.views and name not in owned]
+    shown = views.get(name)
+    body = {
+        "version": monitor.version,
+        "fault": monitor.unready(),
+        "lag": sum(monitor.unread.values()),
+        "dead_letters": monitor.reasons.total(),
+        "known": len(views),
+        "looking": not elsewhere.has_read,
+        "unread": elsewhere.fault,
+        "copy_age": wording.duration(max(time.time() - read_at[0], 1)) if read_at else None,
+        "unlisted": len(matching) - len(listed),
+        "experiments": [_entry(views[each]) for each in listed],
+        "experiment": shown and _experiment(shown, query),
+        "refusals": _refusals(shown.refusals if shown else (), monitor.refusals),
+    }
+    return Response(orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
 
 
 def _experiment(view: ExperimentView, query: Mapping[str, str]) -> Json:

@@ -6,7 +6,7 @@ from http import HTTPStatus
 from thompson_agent.monitoring.collector import Collector
 from thompson_agent.monitoring.elsewhere import Elsewhere, ReadHomes
 from thompson_agent.monitoring.monitor import Monitor
-from thompson_agent.monitoring.page import StatusPage, document
+from thompson_agent.monitoring.page import document, page_data
 from thompson_agent.monitoring.server import RateLimit, Response, Route, serve
 
 _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
@@ -14,17 +14,15 @@ _EXPOSITION = "text/plain; version=0.0.4; charset=utf-8"
 
 def serving(monitor: Monitor, read_homes: ReadHomes | None = None) -> AbstractContextManager[str]:
     """Serves HTTP and yields `host:port` as bound, or raises `ConfigError`."""
-    settings, elsewhere, limit = monitor.config.http, Elsewhere(read_homes), RateLimit()
-    collector = Collector(monitor, settings)
-    page = StatusPage(monitor, elsewhere)
+    collector, elsewhere, limit = Collector(monitor), Elsewhere(read_homes), RateLimit()
     routes: dict[str, Route] = {
         "/": lambda _: document(),
-        "/page.json": limit.pace(page.data),
+        "/page.json": limit.pace(lambda query: page_data(monitor, elsewhere, query)),
         "/metrics": limit.pace(lambda _: Response(collector.scrape(), _EXPOSITION)),
         "/healthz": lambda _: _probe(monitor.unhealthy()),
         "/readyz": lambda _: _probe(monitor.unready()),
     }
-    return serve(settings, routes, elsewhere.expire)
+    return serve(monitor.config.http.listen, routes, elsewhere.expire)
 
 
 def _probe(fault: str | None) -> Response:

@@ -37,22 +37,24 @@ class _Capped:
         self._labels = [f"{start},{label(kind, names[index])}" for index in self.own.tolist()]
         self._other = f"{start},{label(kind, OTHER)}"
 
-    def each(self, metric: Metric, own: np.ndarray) -> str:
-        return metric.lines(own.tolist(), self._labels)
+    def each(self, metric: Metric, own: np.ndarray) -> Lines:
+        return {metric: metric.lines(own.tolist(), self._labels)}
 
-    def summed(self, metric: Metric, values: np.ndarray, more: int = 0) -> str:
+    def summed(self, metric: Metric, values: np.ndarray, more: int = 0) -> Lines:
         lines = self.each(metric, values[self.own])
         if len(self.rest) or more:
-            lines += metric.line(values[self.rest].sum(dtype=np.float64) + more, self._other)
+            total = values[self.rest].sum(dtype=np.float64) + more
+            lines[metric] += metric.line(total, self._other)
         return lines
 
-    def ratio(self, metric: Metric, parts: Floats, wholes: Floats) -> str:
-        """What has no whole yet has no ratio either."""
+    def ratio(self, metric: Metric, parts: Floats, wholes: Floats) -> Lines:
+        """A name whose denominator is still 0 gets no sample."""
         own = parts[self.own].tolist(), wholes[self.own].tolist()
         samples = [*zip(*own, self._labels, strict=True)]
         if len(self.rest):
             samples.append((parts[self.rest].sum(), wholes[self.rest].sum(), self._other))
-        return "".join(metric.line(part / whole, at) for part, whole, at in samples if whole)
+        lines = (metric.line(part / whole, at) for part, whole, at in samples if whole)
+        return {metric: "".join(lines)}
 
 
 def _gauged(view: ExperimentView, experiment: str, cap: int) -> _Capped:
@@ -65,10 +67,11 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
     """The samples that can be read off the view."""
     view, whole, cap = summary.view, summary.counts, settings.max_arm_series
     experiment = label("experiment", view.name)
-    plain: dict[Metric, float] = {
+    plain = {
         Metric.EXPERIMENT_PULLS_TOTAL: summary.pulls,
         Metric.REWARDS_TOTAL: view.rewards,
         Metric.EXPECTED_REGRET_TOTAL: view.expected_regret,
+        Metric.TRUE_REGRET_TOTAL: view.true_regret,
         Metric.ACTIVE_ARMS: int(np.count_nonzero(view.active)),
         Metric.ARMS_WITHOUT_FEEDBACK: len(summary.silent),
         Metric.PENDING_DECISIONS: whole.pending,
@@ -85,24 +88,18 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
         Metric.DORMANT: view.dormant,
         Metric.SEGMENTS: len(view.segments) - 1,
     }
-    if view.true_regret is not None:
-        plain[Metric.TRUE_REGRET_TOTAL] = view.true_regret
-    lines = {metric: metric.line(value, experiment) for metric, value in plain.items()}
+    lines = _of_experiment(plain, experiment)
 
     pulled = _Capped(experiment, "arm", view.arms, cap, whole.pulls)
-    lines[Metric.PULLS_TOTAL] = pulled.summed(Metric.PULLS_TOTAL, whole.pulls, view.forgotten_pulls)
+    lines |= pulled.summed(Metric.PULLS_TOTAL, whole.pulls, view.forgotten_pulls)
     arms = _gauged(view, experiment, cap) if len(pulled.rest) else pulled
-    for metric, values in (
-        (Metric.POSTERIOR_SUCCESSES, whole.successes),
-        (Metric.POSTERIOR_FAILURES, whole.failures),
-        (Metric.ALLOCATION_RATIO, view.allocation),
-    ):
-        lines[metric] = arms.summed(metric, values)
-    metric = Metric.POSTERIOR_MEAN
+    lines |= arms.summed(Metric.POSTERIOR_SUCCESSES, whole.successes)
+    lines |= arms.summed(Metric.POSTERIOR_FAILURES, whole.failures)
+    lines |= arms.summed(Metric.ALLOCATION_RATIO, view.allocation)
     weights = whole.alpha + whole.beta
     if view.settings.traits.learns_amounts:  # There, the Betas' counts are no numbers of trials.
         weights = summary.trials + 1
-    lines[metric] = arms.ratio(metric, summary.mean * weights, weights)
+    lines |= arms.ratio(Metric.POSTERIOR_MEAN, summary.mean * weights, weights)
     faults = faults_of(view)
     lines[Metric.WARNING] = "".join(
         Metric.WARNING.line(fault in faults, f"{experiment},{label('kind', fault)}")
@@ -113,35 +110,33 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
 
 def estimates(summary: Summary, settings: HttpSettings, mismatch: float) -> Lines:
     """The samples that take computing."""
-    experiment = label("experiment", summary.view.name)
-    arms = _gauged(summary.view, experiment, settings.max_arm_series)
-    lower, upper = summary.interval(arms.own)
+    view, verdict = summary.view, Verdict(summary)
+    experiment = label("experiment", view.name)
+    gain, least_gain, most_gain = verdict.reported_gain
     plain = {
         Metric.ESTIMATED_REGRET: summary.estimated_regret,
         Metric.STOPPING_RISK_RATIO: summary.risk,
         Metric.IMPRESSION_MISMATCH_RATIO: mismatch,
         Metric.TREND_IGNORED: summary.ignores_trend,
+        Metric.ESTIMATED_GAIN: gain,
+        Metric.GAIN_LOWER: least_gain,
+        Metric.GAIN_UPPER: most_gain,
     }
-    lines = {metric: metric.line(value, experiment) for metric, value in plain.items()}
-    return (
-        lines
-        | _verdict(Verdict(summary), experiment)
-        | {
-            Metric.PROBABILITY_BEST: arms.summed(Metric.PROBABILITY_BEST, summary.probability_best),
-            Metric.POSTERIOR_LOWER: arms.each(Metric.POSTERIOR_LOWER, lower),
-            Metric.POSTERIOR_UPPER: arms.each(Metric.POSTERIOR_UPPER, upper),
-        }
-    )
+    lines = _of_experiment(plain, experiment)
 
-
-def _verdict(verdict: Verdict, experiment: str) -> Lines:
-    gain = verdict.reported_gain
-    figures = zip((Metric.ESTIMATED_GAIN, Metric.GAIN_LOWER, Metric.GAIN_UPPER), gain, strict=True)
-    lines = {metric: metric.line(at, experiment) for metric, at in figures if at is not None}
+    arms = _gauged(view, experiment, settings.max_arm_series)
+    lower, upper = summary.interval(arms.own)
+    lines |= arms.summed(Metric.PROBABILITY_BEST, summary.probability_best)
+    lines |= arms.each(Metric.POSTERIOR_LOWER, lower) | arms.each(Metric.POSTERIOR_UPPER, upper)
     if verdict.winner is not None:
-        arm = label("arm", verdict.summary.view.arms[verdict.winner])
+        arm = label("arm", view.arms[verdict.winner])
         lines[Metric.WINNER] = Metric.WINNER.line(1, f"{experiment},{arm}")
     return lines
+
+
+def _of_experiment(values: dict[Metric, float | None], experiment: str) -> Lines:
+    """A value of None gets no sample."""
+    return {metric: metric.line(at, experiment) for metric, at in values.items() if at is not None}
 
 
 def _delay(view: ExperimentView, experiment: str) -> Lines:
@@ -166,7 +161,5 @@ def _segments(view: ExperimentView, experiment: str, settings: HttpSettings) -> 
         successes = sums_by(view.periods.segment, view.periods.earned, len(view.segments))[1:]
     names = tuple(str(part.counts.segment) for part in parts)
     segments = _Capped(experiment, "segment", names, settings.max_segment_series, trials, pulls)
-    return {
-        Metric.SEGMENT_PULLS: segments.summed(Metric.SEGMENT_PULLS, pulls),
-        Metric.SEGMENT_MEAN_REWARD: segments.ratio(Metric.SEGMENT_MEAN_REWARD, successes, trials),
-    }
+    lines = segments.summed(Metric.SEGMENT_PULLS, pulls)
+    return lines | segments.ratio(Metric.SEGMENT_MEAN_REWARD, successes, trials)

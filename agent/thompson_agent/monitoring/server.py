@@ -14,7 +14,7 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
-from thompson_agent.config.http import HttpSettings
+from thompson_agent.config.http import split_address
 from thompson_agent.core.errors import ConfigError
 
 log = logging.getLogger(__name__)
@@ -133,15 +133,13 @@ class _Server(socketserver.ThreadingTCPServer):
 
 
 @contextmanager
-def serve(
-    settings: HttpSettings, routes: Mapping[str, Route], tick: Callable[[], None]
-) -> Iterator[str]:
+def serve(listen: str, routes: Mapping[str, Route], tick: Callable[[], None]) -> Iterator[str]:
     """Serves in threads, and calls `tick` a few times a second. Yields the bound address."""
     try:
-        server = _Server(settings.address, routes, tick)
+        server = _Server(split_address(listen), routes, tick)
     except OSError as error:
         cause = error.strerror or error
-        raise ConfigError(f"http.listen: cannot listen on {settings.listen}: {cause}") from error
+        raise ConfigError(f"http.listen: cannot listen on {listen}: {cause}") from error
     with server:
         threading.Thread(
             target=server.serve_forever, args=(_POLL_SECONDS,), name="http", daemon=True
