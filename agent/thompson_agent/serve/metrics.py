@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator
 from enum import Enum
+from functools import partial
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from thompson_agent.serve.service import Service
 
@@ -12,22 +14,19 @@ from thompson_agent.serve.service import Service
 class ServeMetric(Enum):
     """Each is exported as `bandit_serve_` and its name in lower case."""
 
-    REQUESTS_TOTAL = "counter", "Requests answered, by `route` and `status`."
-    FALLBACKS_TOTAL = "counter", "Arms that came from a fallback."
-    SENT_EVENTS_TOTAL = "counter", "Impressions and rewards that Kafka has acknowledged."
-    DROPPED_IMPRESSIONS_TOTAL = "counter", "Impressions lost because the queue was full."
-    QUEUED_EVENTS = "gauge", "Events that wait for Kafka."
-    MAX_QUEUED_EVENTS = "gauge", "The setting `max_queued`."
-    KAFKA_FAULT = "gauge", "1 while Kafka cannot be read or written."
-    READY = "gauge", "1 while `/readyz` passes."
+    REQUESTS_TOTAL = CounterMetricFamily, "Requests answered, by `route` and `status`."
+    FALLBACKS_TOTAL = CounterMetricFamily, "Arms that came from a fallback."
+    SENT_EVENTS_TOTAL = CounterMetricFamily, "Impressions and rewards that Kafka has acknowledged."
+    DROPPED_IMPRESSIONS_TOTAL = CounterMetricFamily, "Impressions lost because the queue was full."
+    QUEUED_EVENTS = GaugeMetricFamily, "Events that wait for Kafka."
+    MAX_QUEUED_EVENTS = GaugeMetricFamily, "The setting `max_queued`."
+    KAFKA_FAULT = GaugeMetricFamily, "1 while Kafka cannot be read or written."
+    READY = GaugeMetricFamily, "1 while `/readyz` passes."
 
-    def __init__(self, kind: str, meaning: str) -> None:
-        self.kind = kind
+    def __init__(self, family: type[CounterMetricFamily | GaugeMetricFamily], meaning: str) -> None:
         self.meaning = meaning
         self.series = f"bandit_serve_{self.name.lower()}"
-
-    def family(self) -> Metric:
-        return Metric(self.series.removesuffix("_total"), self.meaning, self.kind)
+        self.family = partial(family, self.series, meaning)
 
 
 class Metrics:
@@ -44,11 +43,10 @@ class Metrics:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        family = ServeMetric.REQUESTS_TOTAL.family()
+        requests = ServeMetric.REQUESTS_TOTAL.family(labels=("route", "status"))
         for (route, status), count in self.requests.items():
-            labels = {"route": route, "status": str(status)}
-            family.add_sample(ServeMetric.REQUESTS_TOTAL.series, labels, count)
-        yield family
+            requests.add_metric((route, str(status)), count)
+        yield requests
         stats = self._service.client.stats()
         values = {
             ServeMetric.FALLBACKS_TOTAL: stats.fallbacks,
@@ -59,7 +57,4 @@ class Metrics:
             ServeMetric.KAFKA_FAULT: stats.fault is not None,
             ServeMetric.READY: self._service.why_not_ready() is None,
         }
-        for metric, value in values.items():
-            family = metric.family()
-            family.add_sample(metric.series, {}, value)
-            yield family
+        yield from (metric.family(value=value) for metric, value in values.items())
