@@ -17,7 +17,7 @@ _FEATURES, _GROUPS = 3, 6
 """The features whose visitors are split into groups, and the most groups of one."""
 _MATTERS = 0.002
 _LEAST_SHARE = 0.01
-_MOST_CELLS = 100_000
+_MOST_FORECASTS = 100_000
 
 
 class Importance(NamedTuple):
@@ -56,7 +56,7 @@ def personalisation_of(view: ExperimentView) -> Personalisation | None:
         return None
     weights, visitors, slots = view.context.weights, view.context.visitors, view.context.slots
     names = np.array(view.arms, object)[view.active]
-    visitors = visitors[:: len(visitors) * len(names) // _MOST_CELLS + 1]
+    visitors = visitors[:: len(visitors) * len(names) // _MOST_FORECASTS + 1]
     features, means = weights.features, weights.means[:, slots[view.active]]
     design = features.design(visitors)
     log_odds = design @ means

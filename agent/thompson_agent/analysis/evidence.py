@@ -18,10 +18,10 @@ _KEENNESS = 3.0
 
 
 class Evidence(NamedTuple):
-    """The cells of a `PeriodsView`, in order of time."""
+    """The entries of a `PeriodsView`, in order of time."""
 
     time: Indices
-    """When the cell's bucket begins, in epoch milliseconds, or 0 for counts that have no time."""
+    """When the entry's bucket begins, in epoch milliseconds, or 0 for counts that have no time."""
     bucket: Indices
     segment: Indices
     arm: Indices
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         return Evidence(*(column[at] for column in self))  # type: ignore[arg-type]
 
     def periods(self) -> Indices:
-        """Each cell's period, from 0."""
+        """Each entry's period, from 0."""
         _, firsts, bucket = np.unique(self.bucket, return_index=True, return_inverse=True)
         # Totals may report one arm at a time, so their time of arrival cannot keep arms apart.
         are_totals = 2 * self.trials[self.pulls == 0].sum() > self.trials.sum()

@@ -6,7 +6,7 @@ from thompson_agent.engine.view import ExperimentView, RecentShare
 
 _ENOUGH_SUCCESSES = 20
 _SURELY_TOO_GOOD = 100
-"""So many successes with no failure are suspect even where no pull is known to go unanswered."""
+"""So many successes with no failure are suspect even where no pull is known to lack a reward."""
 
 
 class Fault(StrEnum):
@@ -38,7 +38,7 @@ def _has_only_successes(view: ExperimentView) -> bool:
     )
     if settings.feedback != "explicit" or successes < _ENOUGH_SUCCESSES:
         return False
-    # On a range of money, a small order mostly counts as a failure. Only unanswered pulls can tell.
+    # Small orders mostly count as failures, so for money the sign is many pulls with no reward.
     low, high = settings.reward_range
     if low == 0 and high > 1 and pulls - whole.pending > 2 * (successes + failures):
         return True

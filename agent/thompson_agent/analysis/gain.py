@@ -56,21 +56,21 @@ def gain_of(
     shape = int(segment.max()) + 1, len(active)
     pair = segment * shape[1] + evidence.arm
     place = evidence.periods(), distinct(evidence.position)[1], evidence.arm, pair
-    cells = PeriodCounts(*place, evidence.trials, evidence.earned / unit)
-    summed = cells.summed()
+    table = PeriodCounts(*place, evidence.trials, evidence.earned / unit)
+    summed = table.summed()
     factors = fit_factors(summed._replace(successes=np.maximum(summed.successes, 0)))
-    exposure = cells.trials * factors.periods[cells.period] * factors.positions[cells.position]
+    exposure = table.trials * factors.periods[table.period] * factors.positions[table.position]
 
     def by_pair(amounts: Floats) -> Floats:
         return sums_by(pair, amounts, shape[0] * shape[1]).reshape(shape)
 
-    # What the other split would have shown of each arm: in each cell, and in all.
-    traffic = np.zeros((int(cells.period.max()) + 1, shape[0]))
-    np.add.at(traffic, (cells.period, segment), exposure)
-    split = _other_split(cells, active, baseline)
-    slot_exposure = _totals(cells.period << 32 | pair, exposure)
-    due = traffic[cells.period, segment] * split[cells.period, cells.arm] * exposure / slot_exposure
-    mean = cells.successes.sum() / exposure.sum()
+    # What the other split would have shown of each arm: in each entry, and in all.
+    traffic = np.zeros((int(table.period.max()) + 1, shape[0]))
+    np.add.at(traffic, (table.period, segment), exposure)
+    split = _other_split(table, active, baseline)
+    slot_exposure = _totals(table.period << 32 | pair, exposure)
+    due = traffic[table.period, segment] * split[table.period, table.arm] * exposure / slot_exposure
+    mean = table.successes.sum() / exposure.sum()
     own = slot_exposure * mean / (slot_exposure * mean + _OWN_RATE)
     rest = np.maximum(traffic.T @ split - by_pair(own * due), 0)
 
@@ -78,12 +78,12 @@ def gain_of(
     # So the times at which it was starved count for more (after Hadad et al., 2021). They are
     # buckets and not periods, since an arm's share of a long period depends on its luck there.
     moment = evidence.bucket << 16 | segment
-    share = _totals(moment << 16 | cells.arm, exposure) / _totals(moment, exposure)
+    share = _totals(moment << 16 | table.arm, exposure) / _totals(moment, exposure)
     boost = np.sqrt((1 / share).clip(_STARVED, _MOST_STARVED))
     boost *= (by_pair(boost * exposure) / (by_pair(boost**2 * exposure) + _TINY)).ravel()[pair]
     seen = by_pair(boost * exposure)
-    plain, shrunk, borrowed = _rates(by_pair(boost * cells.successes), seen)
-    beyond_own = float(cells.successes @ (1 - own * due / exposure))
+    plain, shrunk, borrowed = _rates(by_pair(boost * table.successes), seen)
+    beyond_own = float(table.successes @ (1 - own * due / exposure))
     estimate, unshrunk = (beyond_own - float((rest * rates).sum()) for rates in (shrunk, plain))
 
     # The unshrunk estimate is a weighted sum of the successes, which gives its variance. A starved
@@ -91,7 +91,7 @@ def gain_of(
     stands_for = rest * (1 - borrowed) / (seen + _TINY)
     stands_for += (rest * borrowed).sum(axis=0) / (seen.sum(axis=0) + _TINY)
     weights = 1 - own * due / exposure - boost * stands_for.ravel()[pair]
-    compared = np.maximum(compared_share(summed, factors, shape[1]), 0.01)[cells.arm]
+    compared = np.maximum(compared_share(summed, factors, shape[1]), 0.01)[table.arm]
     expected = exposure * np.maximum(plain.ravel()[pair], mean)
     variance = LEAST_VARIANCE + float((expected / compared) @ weights**2)
     radius = radius_of(variance)
@@ -110,18 +110,18 @@ def gain_of(
 
 
 def _totals(keys: Indices, amounts: Floats) -> Floats:
-    """For each cell, the sum of the amounts of all cells with its key."""
+    """For each entry, the sum of the amounts of all entries with its key."""
     group = distinct(keys)[1]
     return sums_by(group, amounts)[group]
 
 
-def _other_split(cells: PeriodCounts, active: Flags, baseline: int | None) -> Floats:
+def _other_split(table: PeriodCounts, active: Flags, baseline: int | None) -> Floats:
     """[period, arm]: the shares to compare with."""
-    shown = np.zeros((int(cells.period.max()) + 1, len(active)), bool)
+    shown = np.zeros((int(table.period.max()) + 1, len(active)), bool)
     if baseline is not None:
         shown[:, baseline] = True
         return shown.astype(np.float64)
-    shown[cells.period, cells.arm] = True
+    shown[table.period, table.arm] = True
     has_begun = np.logical_or.accumulate(shown)
     in_play = has_begun & (active | np.logical_or.accumulate(shown[::-1])[::-1])
     shares: Floats = in_play / np.maximum(in_play.sum(axis=1, keepdims=True), 1)

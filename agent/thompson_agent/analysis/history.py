@@ -11,7 +11,7 @@ from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core.grouping import sums_by
 from thompson_agent.models.views import ComparisonView
 
-_MOST_GAINS, _CELLS_FOR_GAINS = 24, 150_000
+_MOST_GAINS, _ENTRY_BUDGET = 24, 150_000
 """The gain is worked out for this many moments, or for fewer where the table is large."""
 
 
@@ -64,7 +64,7 @@ def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     buckets = np.unique(evidence.bucket[evidence.time > 0])
     if not len(buckets):
         return []
-    count, ends = min(_CELLS_FOR_GAINS // len(evidence.arm) + 2, _MOST_GAINS), periods.last[buckets]
+    count, ends = min(_ENTRY_BUDGET // len(evidence.arm) + 2, _MOST_GAINS), periods.last[buckets]
     chosen = buckets[np.unique(ends.searchsorted(np.linspace(ends[0], ends[-1], count)))]
     gains = ((each, verdict.gain_by(evidence.where(evidence.bucket <= each))) for each in chosen)
     return [((periods.last.item(bucket) + 1) / 1000, gain) for bucket, gain in gains if gain]

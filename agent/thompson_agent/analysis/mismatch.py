@@ -33,7 +33,7 @@ def mismatch(observed: Floats, expected: Floats) -> float:
     return float(np.abs(seen - due).sum() / (seen.sum() + total))
 
 
-class _Mark(NamedTuple):
+class _PeriodStart(NamedTuple):
     time: float
     arms: tuple[str, ...]
     counts: Floats
@@ -51,19 +51,19 @@ class RecentMismatch:
     """Judges the last one or two periods, lest a good month hide a bad hour or the reverse."""
 
     def __init__(self) -> None:
-        self._marks: list[_Mark] = []
+        self._starts: list[_PeriodStart] = []
 
     def update(self, view: ExperimentView, now: float) -> float:
         if not view.impressions.any():
-            self._marks = []
+            self._starts = []
             return 0.0
         counts = np.array([view.impressions, view.expected_impressions], np.float64)
         # Counts that fell have started again, after a reset or a restore.
-        if not self._marks or (counts[0] < self._marks[-1].aligned(view.arms)[0]).any():
-            self._marks = [_Mark(now, view.arms, np.zeros_like(counts))]
-        last = self._marks[-1]
+        if not self._starts or (counts[0] < self._starts[-1].aligned(view.arms)[0]).any():
+            self._starts = [_PeriodStart(now, view.arms, np.zeros_like(counts))]
+        last = self._starts[-1]
         arrived = (counts - last.aligned(view.arms))[0].sum()
         if now - last.time >= _PERIOD_SECONDS and arrived >= _PERIOD_IMPRESSIONS:
-            self._marks = [last, _Mark(now, view.arms, counts)]
-        observed, expected = np.maximum(counts - self._marks[0].aligned(view.arms), 0)
+            self._starts = [last, _PeriodStart(now, view.arms, counts)]
+        observed, expected = np.maximum(counts - self._starts[0].aligned(view.arms), 0)
         return mismatch(observed, expected)

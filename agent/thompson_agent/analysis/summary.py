@@ -17,7 +17,7 @@ _TAILS = np.array([[0.025], [0.975]])
 
 
 class Summary:
-    """Of one segment, or else the whole experiment. Each figure is computed on first use."""
+    """The figures of one segment, or else of the whole experiment, each computed on first use."""
 
     def __init__(self, view: ExperimentView, segment: SegmentView | None = None) -> None:
         self.view = view
@@ -34,7 +34,7 @@ class Summary:
 
     @cached_property
     def pulls(self) -> int:
-        """Of all arms; for the whole experiment, of forgotten ones too."""
+        """The pulls of all arms. The whole experiment's include those of forgotten arms."""
         forgotten = self.view.forgotten_pulls if self.counts.segment is None else 0
         return int(self.counts.pulls.sum()) + forgotten
 
@@ -48,7 +48,7 @@ class Summary:
         return trials
 
     @cached_property
-    def _race(self) -> BestArm:
+    def _best_arm(self) -> BestArm:
         active, probabilities = self.view.active, np.zeros(len(self.view.arms))
         if not active.any():
             return BestArm(probabilities, 0.0)
@@ -60,11 +60,11 @@ class Summary:
     @property
     def probability_best(self) -> Floats:
         """0 for a retired arm."""
-        return self._race.probabilities
+        return self._best_arm.probabilities
 
     @cached_property
     def leader(self) -> int | None:
-        """The likeliest best of the active arms that have something to show for it."""
+        """The likeliest best of the active arms that have had feedback."""
         counts, candidates = self.counts, self.view.active & self.is_tried
         # A flat prior keeps an arm with a few failures and no success above arms at low rates.
         if counts.span[0] >= 0 and counts.successes[candidates].any():
@@ -82,7 +82,7 @@ class Summary:
         """The share of the best arm's reward that keeping only the leader is expected to lose."""
         if (leader := self.leader) is None:
             return 0.0
-        best, kept = self._race.expected_max, float(self.mean[leader])
+        best, kept = self._best_arm.expected_max, float(self.mean[leader])
         return max(best - kept, 0.0) / max(abs(best), abs(kept), 1e-300)
 
     @cached_property
@@ -120,7 +120,7 @@ class Summary:
 
     @cached_property
     def trend(self) -> Trend:
-        """Of the whole experiment."""
+        """The trend of the whole experiment, even in the summary of a segment."""
         return trend_of(self.view.periods)
 
     @property
@@ -130,7 +130,7 @@ class Summary:
 
     @cached_property
     def silent(self) -> Indices:
-        """Active arms that are pulled and never hear back. Implicit silence is feedback."""
+        """Active arms with many pulls and no outcome. Only explicit feedback can leave any."""
         explicit = self.view.settings.feedback == "explicit"
         unheard = (self.counts.pulls >= SILENT_PULLS) & (self.trials == 0)
         return np.flatnonzero(unheard & self.view.active & explicit)

@@ -45,7 +45,7 @@ class Verdict:
 
     @cached_property
     def personalisation(self) -> Personalisation | None:
-        """It is of the whole experiment, in which a segment is a feature."""
+        """None for a segment, since the model takes segments as features of the whole."""
         return personalisation_of(self._view) if self.summary.counts.segment is None else None
 
     @property

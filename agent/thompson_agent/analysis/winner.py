@@ -32,9 +32,9 @@ class Contest:
         # While windows are open, an arm whose rewards come sooner looks better. And counts with no
         # time may be from times when the rates differed.
         evidence = evidence.where(evidence.is_final & (evidence.time > 0) & (evidence.trials > 0))
-        self._cells: Evidence | None = None
+        self._evidence: Evidence | None = None
         if len(evidence.arm) and (evidence := evidence.above_zero()).earned.sum() > 0:
-            self._cells, self._candidate = evidence, candidate
+            self._evidence, self._candidate = evidence, candidate
             self._dispersions = evidence.dispersions(arms)
             self._allowance = evidence.allowance(restricted)
             keys = evidence.periods() << 24 | evidence.segment << 8 | evidence.position
@@ -50,11 +50,11 @@ class Contest:
     @cached_property
     def leads(self) -> Floats:
         """[arm]: the evidence that the candidate is better, as the logarithm of the ratio."""
-        if (cells := self._cells) is None:
+        if (evidence := self._evidence) is None:
             return np.zeros(self._arms)
-        keys, slot = distinct(self._stratum << 16 | cells.arm)
+        keys, slot = distinct(self._stratum << 16 | evidence.arm)
         stratum, arm = keys >> 16, keys & 0xFFFF
-        trials, earned = sums_by(slot, cells.trials), sums_by(slot, cells.earned)
+        trials, earned = sums_by(slot, evidence.trials), sums_by(slot, evidence.earned)
         own_trials, own = (
             sums_by(stratum, each * (arm == self._candidate))[stratum] for each in (trials, earned)
         )
@@ -63,15 +63,15 @@ class Contest:
 
     def peak_over(self, rival: int) -> float:
         """The most that the evidence against this rival has been, at the end of any bucket."""
-        if (cells := self._cells) is None:
+        if (evidence := self._evidence) is None:
             return 0.0
-        at = ((cells.arm == self._candidate) | (cells.arm == rival)).nonzero()[0]
-        is_own, stratum = cells.arm[at] == self._candidate, distinct(self._stratum[at])[1]
-        trials, earned = cells.trials[at], cells.earned[at]
+        at = ((evidence.arm == self._candidate) | (evidence.arm == rival)).nonzero()[0]
+        is_own, stratum = evidence.arm[at] == self._candidate, distinct(self._stratum[at])[1]
+        trials, earned = evidence.trials[at], evidence.earned[at]
         share = (sums_by(stratum, trials * is_own) / sums_by(stratum, trials))[stratum]
         steps = _log_ratios(earned * is_own, earned, share)
         return float(
-            self._mixed([sums_by(cells.bucket[at], row).cumsum() for row in steps], rival).max()
+            self._mixed([sums_by(evidence.bucket[at], row).cumsum() for row in steps], rival).max()
         )
 
     def _mixed(self, log_ratios: list[Floats], rivals: Indices | int) -> Floats:
@@ -83,6 +83,6 @@ class Contest:
 
 
 def _log_ratios(own: Floats, both: Floats, share: Floats) -> Floats:
-    """[δ, cell], from what the candidate earned, what both arms did, and its share of trials."""
+    """[δ, entry], from what the candidate earned, what both arms did, and its share of trials."""
     ratios: Floats = own * np.log(_RATIOS) - both * np.log1p(share * (_RATIOS - 1))
     return ratios

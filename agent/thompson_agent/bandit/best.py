@@ -45,9 +45,9 @@ def best_arm(alpha: Floats, beta: Floats) -> BestArm:
 
 
 def _few(alpha: Floats, beta: Floats) -> tuple[Floats, float]:
-    marks = landmarks(alpha, beta, LEVELS)
+    edges = landmarks(alpha, beta, LEVELS)
     # The largest θ is never below where any one posterior begins.
-    grid = Grid(marks[0].max(), marks, (alpha + beta).max())
+    grid = Grid(edges[0].max(), edges, (alpha + beta).max())
     mass, cdf = grid.tabulate(alpha, beta)
     all_below = cdf.prod(axis=0)
     mass /= cdf
@@ -63,8 +63,8 @@ def _many(alpha: Floats, beta: Floats) -> tuple[Floats, float]:
     start = begins.max()
     contenders = np.flatnonzero(ends > start)
     contenders = contenders[np.argsort(ends[contenders])]
-    marks = landmarks(alpha[contenders], beta[contenders], LEVELS)
-    grid = Grid(start, marks, (alpha + beta)[contenders].max())
+    edges = landmarks(alpha[contenders], beta[contenders], LEVELS)
+    grid = Grid(start, edges, (alpha + beta)[contenders].max())
 
     all_below = np.ones(len(grid.theta))
     hazard_sum = np.zeros(len(grid.theta))

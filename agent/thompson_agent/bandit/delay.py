@@ -30,9 +30,9 @@ class OpenRewards(NamedTuple):
 
     arms: Indices
     bins: Indices
-    """Of each one's delay."""
+    """The bin of each reward's delay."""
     ages: Floats
-    """Of each one's decision."""
+    """The age of each reward's decision."""
 
 
 def bins_of(delays: NDArray[np.int64]) -> NDArray[np.uint8]:
@@ -40,10 +40,10 @@ def bins_of(delays: NDArray[np.int64]) -> NDArray[np.uint8]:
     return steps.astype(np.uint8)
 
 
-def ages_of(times: NDArray[np.int64], reach: int, now: int) -> Floats:
-    """The ages of decisions whose rewards have been delivered up to the time `reach`."""
-    # The newest rewards mark that time, so the whole of their delay's bin counts as delivered.
-    ages: Floats = np.minimum((reach - times + 1) * 2 ** (1 / _PER_DOUBLING), now - times)
+def ages_of(times: NDArray[np.int64], delivered: int, now: int) -> Floats:
+    """The ages of decisions whose rewards have been delivered up to the time `delivered`."""
+    # That time is the newest rewards' own, so the whole of their delay's bin counts as delivered.
+    ages: Floats = np.minimum((delivered - times + 1) * 2 ** (1 / _PER_DOUBLING), now - times)
     return ages
 
 
@@ -73,7 +73,7 @@ class DelayCurve:
             self._shares = np.minimum(_ENDS / window, 1)
             self._tilted = np.tile(self._shares, (len(_TILTS), 1))
             return
-        # A reward tells of the bins from its own up to the last that its decision has outlived.
+        # A reward is evidence on the bins from its own up to the age of its decision.
         outlived = _ENDS.searchsorted(recent.ages, "right")
         tells = recent.bins < outlived
         if not closed.any() and not tells.any():  # The plain histogram is better than nothing.

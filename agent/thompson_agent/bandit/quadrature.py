@@ -13,7 +13,7 @@ from scipy.special import betainc, betaln, expit, gammaln, log_expit
 from thompson_agent.bandit.arrays import Floats
 
 NEGLIGIBLE = 1e-15
-"""The probability given to what lies beyond the grid's reach, so that nothing gets 0."""
+"""The probability given to what lies outside the grid, so that nothing gets 0."""
 
 ENDS = np.array([-7.0, 7.0])
 """A posterior is followed until its density is that of a normal at 7 standard deviations."""
@@ -86,16 +86,16 @@ def _log_peak(alpha: Floats, beta: Floats) -> Floats:
 
 
 class Grid:
-    """Panels from the logit `start` upwards that resolve every posterior with these landmarks.
+    """Panels from the logit `start` upwards that resolve every posterior of a set.
 
-    `heaviest` is the largest alpha + beta among them.
+    `wanted` holds their `landmarks`, and `heaviest` is the largest alpha + beta among them.
     """
 
-    def __init__(self, start: float, marks: Floats, heaviest: float) -> None:
+    def __init__(self, start: float, wanted: Floats, heaviest: float) -> None:
         self.start = start
         self._plain = heaviest < _PLAIN_COUNT and -600 < start < 18
-        edges = _shared_edges(marks - start)
-        if (marks[-1] - marks[0]).max() > 100:
+        edges = _shared_edges(wanted - start)
+        if (wanted[-1] - wanted[0]).max() > 100:
             edges = np.union1d(edges, (_BEND - start).clip(0, edges[-1]))
         self._left = edges[:-1]
         width = (edges[1:] - self._left)[:, None]
@@ -182,12 +182,12 @@ def _at_start(alpha: Floats, beta: Floats, start: float) -> tuple[Floats, Floats
     return log_density, np.exp(log_density) * slope / (slope * slope + curvature + 1e-300)
 
 
-def _shared_edges(marks: Floats) -> Floats:
+def _shared_edges(wanted: Floats) -> Floats:
     """Edges from 0 up. Rounding each to a power of two near its spacing lets arms share them."""
-    gaps = np.abs(marks[1:] - marks[:-1])
+    gaps = np.abs(wanted[1:] - wanted[:-1])
     spacing = np.concatenate([gaps[:1], np.minimum(gaps[1:], gaps[:-1]), gaps[-1:]])
     unit = np.ldexp(0.5, np.frexp(spacing)[1])
-    edges = np.concatenate([_ZERO, (np.ceil(marks / unit) * unit).ravel()])
+    edges = np.concatenate([_ZERO, (np.ceil(wanted / unit) * unit).ravel()])
     edges.sort()
     upper = edges[1:]
     return np.concatenate([_ZERO, upper[upper > np.maximum(edges[:-1], 0)]])

@@ -87,8 +87,8 @@ def _prior_orders(count: Floats, root: Floats, scatter: float) -> float:
     offsets = 3 * (root[count > 0] - 1)
     precisions = 1 / (_SPREADS[:, None] ** 2 + scatter / count[count > 0])  # [spread, arm]
     total = precisions.sum(axis=1)
-    misfit = precisions @ offsets**2 - (precisions @ offsets) ** 2 / total
-    log_likelihoods = (np.log(precisions).sum(axis=1) - np.log(total) - misfit) / 2
+    residual = precisions @ offsets**2 - (precisions @ offsets) ** 2 / total
+    log_likelihoods = (np.log(precisions).sum(axis=1) - np.log(total) - residual) / 2
     chances = _SPREAD_CHANCES * np.exp(log_likelihoods - log_likelihoods.max())
     return max(float(scatter * chances.sum() / (chances @ _SPREADS**2)), _PRIOR_ORDERS)
 

@@ -2,7 +2,7 @@
 
 A pull is taken to succeed at the rate `θ(segment, arm) × w(period) × p(position)`. This is a
 multiplicative form of odds-ratio Thompson Sampling, joined with the position-based click model.
-A pull then counts as `w × p` trials. Each function takes columns with one row for each cell.
+A pull then counts as `w × p` trials.
 """
 
 import math
@@ -21,24 +21,26 @@ _TINY, _NEGLIGIBLE = 1e-12, 1e-6
 
 
 class PeriodCounts(NamedTuple):
+    """A table of counts, as columns with one value for each entry."""
+
     period: Indices
     position: Indices
     """Counted from 0."""
     arm: Indices
     rate: Indices
-    """Cells with the same number here share one θ: they are of one arm in one segment."""
+    """Entries with the same number here share one θ: they are of one arm in one segment."""
     trials: Floats
     successes: Floats
 
     def summed(self) -> "PeriodCounts":
-        """One cell for each period, rate and position, which leaves far fewer to fit.
+        """One entry for each period, rate and position, which leaves far fewer to fit.
 
         The rates are numbered anew from 0, so any numbers below 2³² will do for them here.
         """
-        keys, cell = distinct(self.period << 40 | self.rate << 8 | self.position)
-        example = first_positions(cell, len(keys))
+        keys, entry = distinct(self.period << 40 | self.rate << 8 | self.position)
+        example = first_positions(entry, len(keys))
         period, position, arm, rate = (column[example] for column in self[:4])
-        sums = sums_by(cell, self.trials), sums_by(cell, self.successes)
+        sums = sums_by(entry, self.trials), sums_by(entry, self.successes)
         return PeriodCounts(period, position, arm, distinct(rate)[1], *sums)
 
 
@@ -48,12 +50,12 @@ class Factors(NamedTuple):
     positions: Floats
     """The first that has trials is 1."""
     rates: Floats
-    """Each cell's θ."""
+    """Each entry's θ."""
 
 
-def fit_factors(cells: PeriodCounts) -> Factors:
+def fit_factors(counts: PeriodCounts) -> Factors:
     """Fits each kind of factor in turn to the others, until none moves."""
-    period, position, _, rate, trials, successes = cells
+    period, position, _, rate, trials, successes = counts
     total = trials.sum()
     if min(total, successes.sum()) < _NEGLIGIBLE:  # As when every decision is still too young.
         return Factors(np.ones(period.max() + 1), np.ones(position.max() + 1), 0 * trials)
@@ -104,16 +106,16 @@ def _fixed_point(improve: Callable[[Floats], Floats], start: Floats) -> Floats:
     return point
 
 
-def compared_share(cells: PeriodCounts, factors: Factors, arms: int) -> Floats:
+def compared_share(counts: PeriodCounts, factors: Factors, arms: int) -> Floats:
     """The share of each arm's evidence that still counts, now that the factors are fitted to it.
 
     An arm that had a period or a position to itself was compared with nothing there.
     """
-    weights = factors.periods[cells.period] * factors.positions[cells.position]
-    expected = cells.trials * weights * factors.rates
-    share = _share_within(cells.period, cells.arm, expected, arms)
-    if cells.position.any():
-        share = np.minimum(share, _share_within(cells.position, cells.arm, expected, arms))
+    weights = factors.periods[counts.period] * factors.positions[counts.position]
+    expected = counts.trials * weights * factors.rates
+    share = _share_within(counts.period, counts.arm, expected, arms)
+    if counts.position.any():
+        share = np.minimum(share, _share_within(counts.position, counts.arm, expected, arms))
     return share
 
 

@@ -121,7 +121,7 @@ class Sender:
     def _write(self, appender: Appender, batch: list[Queued]) -> None:
         appender.append(list(_messages(batch, appender.partitions)))
         with self._lock:
-            # Closing has counted them as dropped.
+            # If the thread is stopping, `close` has already counted these events as dropped.
             if not self.thread.stopping:
                 del self._queue[: len(batch)]
                 self._sent += len(batch)

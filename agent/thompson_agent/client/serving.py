@@ -239,7 +239,7 @@ class Client:
         # This goes by process id, since servers that fork in C do not all run Python's fork hooks.
         if process := self._processes.get(os.getpid()):
             return process
-        # It takes no lock, which a fork could copy while it is held. Of racing threads, one wins.
+        # No lock is taken, since a fork could copy a held one. Of racing threads, one wins.
         mine = self._new_process()
         process = self._processes.setdefault(os.getpid(), mine)
         if self._closed:

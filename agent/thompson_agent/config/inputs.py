@@ -90,7 +90,7 @@ class InputMapping(Section):
 
     @model_validator(mode="after")
     def _filters_parse(self) -> Self:
-        """Any other path may be a plain key, however odd."""
+        """Checks only the paths that hold a filter, since any other could be a plain key."""
         for path in (*self.fields.values(), *self.where):
             try:
                 if "[?" in path:

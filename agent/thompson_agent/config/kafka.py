@@ -128,7 +128,7 @@ class KafkaSettings(Section):
     @field_validator("sasl_extensions")
     @classmethod
     def _extensions(cls, extensions: dict[str, str]) -> dict[str, str]:
-        """As RFC 7628 allows them."""
+        """Holds names and values to what RFC 7628 allows."""
         for name, value in extensions.items():
             if name == "auth" or not re.fullmatch("[A-Za-z]+=[ -~]+", f"{name}={value}"):
                 raise ValueError("each takes a name of letters, other than auth, and ASCII text")

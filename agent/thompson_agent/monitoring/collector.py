@@ -1,4 +1,4 @@
-"""The answer to a scrape. Only experiments whose view has changed cost anything."""
+"""The response to a scrape. Only experiments whose view has changed cost anything."""
 
 import time
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ class _Kept:
 
 
 class Collector:
-    """For one thread at a time."""
+    """Keeps each experiment's samples between scrapes. Only one thread at a time may use it."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor

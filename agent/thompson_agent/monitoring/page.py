@@ -149,7 +149,7 @@ def _refusals(own: Sequence[Refused], here: Sequence[Refused]) -> list[Json]:
 
 
 def _entry(view: ExperimentView) -> Json:
-    """By the allocation, which is there already: the list must cost no integrals."""
+    """One item of the list. It shows the published allocation, so that it costs no integral."""
     detail = wording.counted(int(np.count_nonzero(view.active)), "arm")
     if view.dormant:
         detail += " · not in the config"

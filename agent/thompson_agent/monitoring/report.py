@@ -186,7 +186,7 @@ def _title(summary: Summary) -> str:
 
 
 def _table(rows: Sequence[Mapping[str, str]], **headings: str) -> Table:
-    """Cells are `Text`, which is never read as markup. They fold, and are never cut."""
+    """Entries are `Text`, which is never read as markup. They fold, and are never cut."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim")
     for key in rows[0]:
         table.add_column(

@@ -1,4 +1,4 @@
-"""What the agent answers over HTTP: the page, the metrics and the probes."""
+"""What the agent serves over HTTP: the page, the metrics and the probes."""
 
 from contextlib import AbstractContextManager
 from http import HTTPStatus

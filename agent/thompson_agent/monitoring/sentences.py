@@ -166,11 +166,11 @@ def _of_fault(fault: Fault, view: ExperimentView) -> str:
             f"Many recent impressions are fallbacks ({view.fallbacks:,} in all), which ignore what "
             "was learned. Check that the clients can read the allocations."
         )
-    fate = "close as failures" if view.settings.feedback == "implicit" else "count for nothing"
+    effect = "close as failures" if view.settings.feedback == "implicit" else "count for nothing"
     remedy = "See `dead-letters list`."
     if any("reward_range" in refusal.message for refusal in view.refusals):
         remedy = 'Some are outside reward_range: widen it, or use clip = true or model = "value".'
-    return f"Rewards are being refused, so their decisions {fate} and the means are off. {remedy}"
+    return f"Rewards are being refused, so their decisions {effect} and the means are off. {remedy}"
 
 
 def _name(view: ExperimentView, arm: int) -> str:

@@ -22,7 +22,7 @@ _PROMINENT = 0.1
 
 
 class _Capped:
-    """The first `cap` names by these keys, of which the last matters most, and the rest."""
+    """Gives the top `cap` names a series each, and the rest one. The last key ranks them first."""
 
     def __init__(
         self, start: str, kind: str, names: tuple[str, ...], cap: int, *keys: np.ndarray
@@ -58,7 +58,7 @@ class _Capped:
 
 
 def _gauged(view: ExperimentView, experiment: str, cap: int) -> _Capped:
-    """Gauges need not rise, so they go to the arms that matter now."""
+    """A gauge may fall, unlike a counter, so gauges can go to whichever arms matter now."""
     keys = view.segments[0].pulls, view.active, view.allocation >= _PROMINENT
     return _Capped(experiment, "arm", view.arms, cap, *keys)
 

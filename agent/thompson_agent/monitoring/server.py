@@ -33,7 +33,7 @@ class Response(NamedTuple):
 
 
 Route = Callable[[Mapping[str, str]], Response]
-"""Answers a GET, given its query."""
+"""Responds to a GET, given its query."""
 
 
 class RateLimit:
@@ -107,11 +107,11 @@ class _Handler(BaseHTTPRequestHandler):
         return "thompson-agent"
 
     def log_message(self, format: str, *args: object) -> None:
-        """Probes and scrapes would drown the log."""
+        """Logs nothing, since probes and scrapes would drown the log."""
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Not `http.server`'s, which looks up its own name in DNS and can hang on that."""
+    """Replaces the server of `http.server`, which looks up its own name in DNS and can hang."""
 
     allow_reuse_address = sys.platform != "win32"
     daemon_threads = True

@@ -1,4 +1,4 @@
-"""Figures and table cells in plain words, the same on the page and in the terminal."""
+"""Figures and table entries in plain words, the same on the page and in the terminal."""
 
 from datetime import UTC, datetime
 
@@ -96,7 +96,7 @@ def position_source(view: ExperimentView) -> str:
 
 
 def asides(view: ExperimentView) -> str:
-    """The events that taught less than they might have."""
+    """Counts the fallback impressions, and the rewards that had no decision to credit."""
     found = []
     if view.fallbacks:
         found.append(counted(view.fallbacks, "fallback impression"))
@@ -126,7 +126,7 @@ def _note(summary: Summary, arm: int) -> str:
 
 
 def arm_rows(summary: Summary, arms: Indices, longest: int | None) -> list[dict[str, str]]:
-    """The cells of a table of these arms."""
+    """One row of a table for each of these arms."""
     counts, active = summary.counts, summary.view.active
     return [
         {
@@ -144,7 +144,7 @@ def arm_rows(summary: Summary, arms: Indices, longest: int | None) -> list[dict[
 
 
 def leader_row(summary: Summary) -> dict[str, str]:
-    """The cells of one line about an experiment or a segment."""
+    """One row of a table, about an experiment or a segment."""
     leader = summary.leader
     return {
         "name": printable(summary.counts.segment or summary.view.name),
@@ -155,7 +155,7 @@ def leader_row(summary: Summary) -> dict[str, str]:
 
 
 def features(found: Personalisation) -> str:
-    """Those that matter, each with the share of the reward that it is worth."""
+    """The features that matter, each with the share of the reward that it is worth."""
     named = [each for each in found.features[:_FEATURES] if each.worth >= 0.0005]
     if not named:
         return "no feature changes the best arm so far"

@@ -1,4 +1,4 @@
-"""The routes, and how a result or an error becomes an HTTP answer."""
+"""The routes, and how a result or an error becomes an HTTP response."""
 
 import asyncio
 import logging
@@ -61,9 +61,9 @@ class Routes:
         self._guard = guard
         self._metrics = metrics
         self.in_flight = 0
-        """Requests whose headers have come and that are not yet answered."""
+        """Requests whose headers have come and that have no response yet."""
         self.draining = False
-        """While true, each answer closes its connection."""
+        """While true, each response closes its connection."""
 
     def start_draining(self) -> None:
         self.draining = True
@@ -91,7 +91,7 @@ class Routes:
             finally:
                 self.in_flight -= 1
             self._metrics.requests[route.label, status] += 1
-            return self._answer(status, body)
+            return self._response(status, body)
 
         return handle
 
@@ -120,7 +120,7 @@ class Routes:
             fault = Rejection(HTTPStatus.INTERNAL_SERVER_ERROR, "internal", "see the log")
             return route.failure(name, fault)
 
-    def _answer(self, status: HTTPStatus, body: Body) -> web.Response:
+    def _response(self, status: HTTPStatus, body: Body) -> web.Response:
         response = web.Response(
             body=orjson.dumps(body),
             status=status,
@@ -145,4 +145,4 @@ class Routes:
     async def _not_found(self, _: web.Request) -> web.Response:
         known = ", ".join(route.path for route in ROUTES[:3])
         rejection = Rejection(HTTPStatus.NOT_FOUND, "not_found", f"no such route; POST to {known}")
-        return self._answer(*_failure(None, rejection))
+        return self._response(*_failure(None, rejection))

@@ -1,6 +1,6 @@
 """The life of the process: listen, serve, and on SIGTERM drain.
 
-Draining has three steps. The socket closes. Requests that are under way get their answers. Then
+Draining has three steps. The socket closes. Requests that are under way get their responses. Then
 the client sends what is queued, so that every reward that got a 202 is in Kafka at the exit.
 
 The server is aiohttp, because Java's HTTP client offers an upgrade to HTTP/2 with each request,
@@ -31,11 +31,11 @@ _CATCH_UP_SECONDS = 5.0
 """How long the first callers may wait for the allocations, before they get the fallback."""
 _IDLE_SECONDS = 1.0
 """While draining, how long an open connection may take to send one more request."""
-_ANSWER_SECONDS = 5.0
+_REQUEST_SECONDS = 5.0
 """While draining, how long requests that are under way may take."""
 _FLUSH_SECONDS = 20.0
 """While draining, how long Kafka may take to acknowledge the queue."""
-DRAIN_SECONDS = _IDLE_SECONDS + _ANSWER_SECONDS + _FLUSH_SECONDS
+DRAIN_SECONDS = _IDLE_SECONDS + _REQUEST_SECONDS + _FLUSH_SECONDS
 
 
 def serve(config: Config, listen: str, load: Callable[[], Config]) -> None:
@@ -65,7 +65,7 @@ def bind(listen: str, guard: Guard) -> socket.socket:
 
 
 async def start(application: web.Application, listener: socket.socket) -> web.AppRunner:
-    """Starts to answer on the socket."""
+    """Starts to serve on the socket."""
     # aiohttp logs a request that it cannot parse with the line at fault, which may hold a token.
     silent = logging.Logger("aiohttp", logging.CRITICAL + 1)
     runner = web.AppRunner(
@@ -112,12 +112,12 @@ def _reload(service: Service, load: Callable[[], Config]) -> None:
 
 
 async def _finish_requests(runner: web.AppRunner, routes: Routes) -> None:
-    """aiohttp's own shutdown stops reading at once, and so would cut off a body on its way."""
+    """Waits for open requests, since aiohttp's shutdown would cut off a body on its way."""
     routes.start_draining()
     for site in runner.sites:
         await site.stop()
     await _until(lambda: not (runner.server and runner.server.connections), _IDLE_SECONDS)
-    await _until(lambda: not routes.in_flight, _ANSWER_SECONDS)
+    await _until(lambda: not routes.in_flight, _REQUEST_SECONDS)
     await runner.cleanup()
 
 

@@ -147,7 +147,7 @@ class FeatureMap:
 
     @cached_property
     def _lookups(self) -> tuple["array[float]", dict[str, _Ranking], dict[str, _Columns]]:
-        """For `row`: that of an empty context, and the numbers and the categories by name."""
+        """What `row` needs: the row of an empty context, and both kinds of feature by name."""
         numbers, categories = {}, {}
         for each in self.features:
             if isinstance(each, Number):

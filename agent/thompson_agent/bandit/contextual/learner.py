@@ -53,7 +53,7 @@ class Learner:
         self._priors = Priors(state.get("priors", ()))
         self._periods = msgspec.convert(state.get("periods", {}), LevelShifts)
         self._frozen_to: int = state.get("frozen_to", 0)
-        """The latest ticket that has been frozen."""
+        """The latest ticket whose row has been frozen."""
         self._learned: int = state.get("learned", 0)
         self._unit: float = state.get("unit", 0.0)
         """The weight that counts as 1."""
@@ -66,7 +66,7 @@ class Learner:
 
     @property
     def state(self) -> dict[str, Any]:
-        """Numbers, lists and arrays. With `unfrozen` and the vocabulary, it is all there is."""
+        """Plain data that, with `unfrozen` and the vocabulary, restores the learner."""
         return {
             "gram": self._frozen.gram,
             "parts": self._frozen.parts,
@@ -98,7 +98,7 @@ class Learner:
         self._follows_trend = follows
 
     def encode(self, contexts: Sequence[Context]) -> Codes:
-        """For contexts that the vocabulary has admitted. Call it once for each decision."""
+        """Encodes contexts that the vocabulary has admitted. Call it once for each decision."""
         return self.vocabulary.observe(contexts, spare_columns(len(self._arms)))
 
     def rates(self, codes: Codes) -> Floats:

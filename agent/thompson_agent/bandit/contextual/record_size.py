@@ -31,7 +31,7 @@ def column_bytes(arms: int, name: str = "") -> float:
 
 
 def why_too_large(arms: Collection[str], features: Iterable[Feature]) -> str | None:
-    """The words follow those that say what is added."""
+    """The reason, if any, as the end of a sentence whose subject is what would be added."""
     if (size := record_bytes(arms, features)) <= limits.RECORD_BYTES:
         return None
     return (
