@@ -7,6 +7,7 @@ from tests.simulation.faults import CALLS, KINDS
 from tests.simulation.simulation import Simulation
 from thompson_agent.core.errors import StateError
 from thompson_agent.kafka.adapter import Cluster, Member, Reader, Writer
+from thompson_agent.kafka.topics import partition_for
 
 HOME = {"home": {"arms": ["a", "b"], "decide": "on_request"}}
 CLICK = {"experiment": "home", "arm": "a", "reward": 1}
@@ -87,6 +88,23 @@ def test_an_owner_that_sleeps_through_compaction_does_not_call_the_state_lost():
         simulation.until(lambda: sleeper.logs("ready") or sleeper.error)
         assert sleeper.error is None
         assert simulation.counts()["a"] == (0, 30, 0)
+
+
+def test_a_partition_that_comes_back_is_restored_if_another_agent_has_written_to_it():
+    """The sleeper meets no fault, and opens a writer under another id, so nothing fences it."""
+    name = next(each for each in "abcdef" if partition_for(each, 2) == 1)
+    with Simulation({name: HOME["home"]}, partitions=2) as simulation:
+        agents = simulation.start(), simulation.start()
+        simulation.settle()
+        other, sleeper = sorted(agents, key=lambda agent: agent.homes)
+        simulation.inject("stall", at="member.poll", agent=sleeper, seconds=90)
+        simulation.until(lambda: other.homes == [0, 1])
+        simulation.send(CLICK | {"experiment": name})
+        simulation.settle()
+        other.stop()
+        simulation.until(lambda: sleeper.homes == [0, 1])
+        assert sleeper.logs("assigned")[-1]["restored"] == [0, 1]
+        assert not sleeper.monitor.recoveries
 
 
 def test_an_agent_that_loses_its_partitions_stops_waiting_for_the_registry():
