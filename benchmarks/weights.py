@@ -39,6 +39,7 @@ def _joined_by(mean: float, factor: float) -> Traffic:
 
 SHOP = Traffic((0.03, 0.03, 0.03, 0.036), len(_HOURS), 200, step_length=3_600_000)
 EIGHT = Traffic((0.05, 0.045, 0.04, 0.04, 0.035, 0.03, 0.03, 0.02), 240, 500)
+_BATCHES = range(0, EIGHT.steps, 48)
 SCENARIOS = {
     "steady": SHOP,
     "daily-cycle": replace(SHOP, trend=tuple(1 + 0.5 * np.sin(2 * np.pi * _HOURS / DAY))),
@@ -48,10 +49,10 @@ SCENARIOS = {
     "new-in-sale": _joined_by(0.03, 2),
     "new-in-slump": _joined_by(0.0432, 0.5),
     "new-in-sale-late": replace(_joined_by(0.03, 2), delay=exponential(12)),
-    "batches": replace(EIGHT, deliver_every=48),
-    "late-batches": replace(EIGHT, deliver_every=48, delay=exponential(10)),
-    "batch-stamps": replace(EIGHT, deliver_every=48, delay=exponential(10), batch_stamps=True),
-    "stall": replace(EIGHT, stall=range(20, 80), delay=exponential(5)),
+    "batches": replace(EIGHT, deliveries=_BATCHES),
+    "late-batches": replace(EIGHT, deliveries=_BATCHES, delay=exponential(10)),
+    "batch-stamps": replace(EIGHT, deliveries=_BATCHES, delay=exponential(10), batch_stamps=True),
+    "stall": replace(EIGHT, deliveries=(*range(20), *range(80, EIGHT.steps)), delay=exponential(5)),
     "one-delay": replace(EIGHT, delay=exponential(20)),
     "slower-best": replace(EIGHT, delay=exponential(20, 30)),
     "much-slower-best": replace(EIGHT, delay=exponential(5, 30)),
@@ -79,7 +80,7 @@ class Oracle:
         seen = np.array(traffic.positions or (1.0,))
         waits = delivered.times - delivered.pulls // (traffic.visits * len(seen))
         np.add.at(self._successes, delivered.arms[waits <= traffic.window], 1)
-        if traffic.delivers_at(step):
+        if step in traffic.deliveries:
             self._delivered_at = step
         known = self._delivered_at
         trials = (self._pulls[:known] * self._arrived[known:0:-1]).sum(axis=0)

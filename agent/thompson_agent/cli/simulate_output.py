@@ -15,6 +15,7 @@ from thompson_agent.offline.simulation.runs import RegretCurves, milestones
 from thompson_agent.offline.simulation.scenario import Scenario
 
 _SETTLED = 0.95
+_LOST = "lost to the best arm, with 95% intervals of the mean"
 
 
 def heading(scenario: Scenario, runs: int) -> str:
@@ -39,22 +40,19 @@ def _means(means: tuple[float, ...]) -> str:
 
 
 def print_regret(title: str, scenario: Scenario, outcomes: dict[str, RegretCurves]) -> None:
-    regret = _table("Regret: reward lost to the best arm, with 95% intervals of the mean")
-    for policy in outcomes:
-        regret.add_column(TITLES[policy].removesuffix(" Sampling"), justify="right")
-    sizing = _table("How far Thompson Sampling has come")
-    sizing.add_column("Traffic on a best arm", justify="right")
-    sizing.add_column(f"Runs with {_SETTLED:.0%} on it", justify="right")
+    names = [TITLES[policy].removesuffix(" Sampling") for policy in outcomes]
+    regret = _table(f"Regret: reward {_LOST}", "Decisions", *names)
+    columns = "Decisions", "Traffic on a best arm", f"Runs with {_SETTLED:.0%} on it"
+    sizing = _table("How far Thompson Sampling has come", *columns)
     for step in milestones(scenario.steps):
         regret.add_row(f"{step:,}", *(_with_margin(*each.at(step)) for each in outcomes.values()))
         on_best = outcomes["thompson"].on_best[step]
         sizing.add_row(f"{step:,}", f"{on_best.mean():.1%}", f"{(on_best >= _SETTLED).mean():.0%}")
-    console = Console(highlight=False)
-    for part in (title, "", regret, "", sizing):
-        console.print(part)
+    _print(title, regret, sizing)
 
 
-def _table(title: str, first_column: str = "Decisions") -> Table:
+def _table(title: str, *headings: str) -> Table:
+    """Columns of names are set to the left, and columns of numbers to the right."""
     table = Table(
         title=title,
         title_justify="left",
@@ -62,8 +60,17 @@ def _table(title: str, first_column: str = "Decisions") -> Table:
         show_edge=False,
         min_width=len(title),
     )
-    table.add_column(first_column, justify="right" if first_column == "Decisions" else "left")
+    for name in headings:
+        table.add_column(name, justify="left" if name in ("Agent", "Policy") else "right")
     return table
+
+
+def _print(*parts: str | Table) -> None:
+    """With an empty line between them."""
+    console = Console(highlight=False)
+    for index, part in enumerate(parts):
+        console.line(bool(index))
+        console.print(part)
 
 
 def _with_margin(mean: float, margin: float) -> str:
@@ -99,38 +106,27 @@ def regret_json(
 
 def print_unsteady(traffic: Traffic, runs: int, results: list[unsteady.TrendResult]) -> None:
     duration, window = (format_duration(hours * HOUR) for hours in (traffic.steps, traffic.window))
-    table = _table(
-        "Regret: successes lost to the best arm, with 95% intervals of the mean", "Agent"
-    )
-    for name in ("Regret", "Sure of the best", "Misled"):
-        table.add_column(name, justify="right")
+    table = _table(f"Regret: successes {_LOST}", "Agent", "Regret", "Sure of the best", "Misled")
     for trend, regret, margin, right, wrong in results:
         table.add_row(
             f'trend = "{trend}"', _with_margin(regret, margin), f"{right:.0%}", f"{wrong:.0%}"
         )
     table.add_row("Even split", f"{unsteady.even_split_regret(traffic):,.0f}")
-    console = Console(highlight=False)
-    console.print(
+    _print(
         f"{_means(traffic.means)}; {traffic.visits:,} visits an hour for {duration}; "
-        f"a window of {window}; {runs:,} runs\n"
-    )
-    console.print(table)
-    console.print(
-        f"\nSure of the best: runs that end with its P(best) at {unsteady.SURE:.0%} or more.\n"
-        "Misled: runs in which a worse arm had that much at the end of some day."
+        f"a window of {window}; {runs:,} runs",
+        table,
+        f"Sure of the best: runs that end with its P(best) at {unsteady.SURE:.0%} or more.\n"
+        "Misled: runs in which a worse arm had that much at the end of some day.",
     )
 
 
 def print_past_tests(tests: list[Test], batch: int, results: list[PolicyResult]) -> None:
-    table = _table(
+    title = (
         f"{len(tests):,} test{'s' * (len(tests) > 1)} with {sum(map(visitors, tests)):,} visitors; "
-        f"batches of {batch:,}",
-        "Policy",
+        f"batches of {batch:,}"
     )
-    for name in ("Clicks", "Gain", "Tests with fewer clicks"):
-        table.add_column(name, justify="right")
+    table = _table(title, "Policy", "Clicks", "Gain", "Tests with fewer clicks")
     for policy, clicks, gain, worse in results:
         table.add_row(policy, f"{clicks:,.0f}", f"{gain:+.1%}", f"{worse:.1%}")
-    console = Console(highlight=False)
-    console.print(table)
-    console.print("\nObserved rates overstate the gaps between arms, so the gains are flattered.")
+    _print(table, "Observed rates overstate the gaps between arms, so the gains are flattered.")

@@ -8,7 +8,7 @@ import click
 
 from thompson_agent.cli.options import NumberType
 from thompson_agent.config.values import HOUR, parse_duration
-from thompson_agent.offline.simulation.engine_runs import Traffic, no_delay
+from thompson_agent.offline.simulation.engine_runs import Traffic
 from thompson_agent.offline.simulation.unsteady import DelayDistribution, parse_delays, parse_trend
 
 NAMES = (
@@ -72,11 +72,9 @@ def traffic_of(
     last_arm_joins: int | None,
 ) -> Traffic:
     """Times are in hours, and a step of the traffic is one hour."""
-    delays = delay_distribution.hours if delay_distribution else (0,)
-    if len(delays) not in (1, len(means)):
-        raise click.UsageError(
-            f"--delay-distribution has {len(delays)} means for {len(means)} arms"
-        )
+    delay = delay_distribution or DelayDistribution("fixed", (0,))
+    if (count := len(delay.hours)) not in (1, len(means)):
+        raise click.UsageError(f"--delay-distribution has {count} means for {len(means)} arms")
     if (last_arm_joins or 0) >= duration:
         raise click.UsageError("--last-arm-joins is not before the end of --duration")
     if visits * duration > _MOST_VISITS:
@@ -90,8 +88,8 @@ def traffic_of(
         visits=visits,
         trend=trend or (1.0,),
         last_arm_joins=last_arm_joins or 0,
-        delay=delay_distribution.draw if delay_distribution else no_delay,
-        deliver_every=batch_interval,
-        window=window or min(math.ceil(5 * max(delays)) + batch_interval + 1, _MOST_HOURS),
+        delay=delay.draw,
+        deliveries=range(0, duration, batch_interval),
+        window=window or min(math.ceil(5 * max(delay.hours)) + batch_interval + 1, _MOST_HOURS),
         step_length=HOUR,
     )

@@ -4,7 +4,8 @@ Only successes are reported, each by the id of its decision. Runs with the same 
 visitors: an arm's n-th pull has the same luck whoever plays. So players can be compared run by run.
 """
 
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -24,10 +25,6 @@ Delay = Callable[[Floats, Indices], Floats]
 """Turns uniform numbers from [0, 1) into the delays, in steps, of successes on these arms."""
 
 
-def no_delay(luck: Floats, arms: Indices) -> Floats:
-    return np.zeros(len(luck))
-
-
 @dataclass(frozen=True)
 class Traffic:
     """What a player is up against. Steps are counted from 0."""
@@ -42,11 +39,9 @@ class Traffic:
     """The step at which the last arm is added."""
     positions: tuple[float, ...] = ()
     """How often each position of a slate is seen. If it is empty, there are no slates."""
-    delay: Delay = no_delay
-    deliver_every: int = 1
-    """The rewards that have happened are delivered at each step that is a multiple of this."""
-    stall: range = range(0)
-    """Steps at which nothing is delivered."""
+    delay: Delay = lambda luck, arms: np.zeros(len(luck))
+    deliveries: Container[int] = range(sys.maxsize)
+    """The steps at which the rewards that have happened are delivered."""
     batch_stamps: bool = False
     """Rewards carry the time of their delivery, and not the time at which they happened."""
     window: int = 100
@@ -60,8 +55,9 @@ class Traffic:
     def trend_at(self, step: int) -> float:
         return self.trend[step % len(self.trend)]
 
-    def delivers_at(self, step: int) -> bool:
-        return step % self.deliver_every == 0 and step not in self.stall
+    def rates_at(self, step: int) -> Floats:
+        """The probability of a success, for each arm that has joined."""
+        return np.minimum(np.array(self.means[: self.arms_at(step)]) * self.trend_at(step), 1)
 
 
 class Successes(NamedTuple):
@@ -154,20 +150,20 @@ def play(
     look: Callable[[int], None] = lambda step: None,
 ) -> Floats:
     """Returns the regret of each step, in successes lost. `look` is called after each step."""
-    means, seen = np.array(traffic.means), np.array(traffic.positions or (1.0,))
-    lucks = [np.random.default_rng([seed, arm]) for arm in range(len(means))]
+    seen = np.array(traffic.positions or (1.0,))
+    lucks = [np.random.default_rng([seed, arm]) for arm in range(len(traffic.means))]
     nothing = pending = Successes(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
     regret, pulls = np.zeros(traffic.steps), 0
     for step in range(traffic.steps):
         delivered = nothing
-        if traffic.delivers_at(step):
+        if step in traffic.deliveries:
             order = pending.times.argsort(kind="stable")
             due, later = np.split(order, [np.count_nonzero(pending.times < step)])
             delivered, pending = _only(pending, due), _only(pending, later)
         arms = player.choose(step, delivered)
-        rates = np.minimum(means * traffic.trend_at(step), 1)
+        rates = traffic.rates_at(step)
         chances = (rates[arms].reshape(-1, len(seen)) * seen).ravel()
-        best = np.sort(rates[: traffic.arms_at(step)])[::-1][: len(seen)] @ np.sort(seen)[::-1]
+        best = np.sort(rates)[::-1][: len(seen)] @ np.sort(seen)[::-1]
         regret[step] = best * traffic.visits - chances.sum()
         luck = np.empty(len(arms))
         for arm in np.unique(arms):

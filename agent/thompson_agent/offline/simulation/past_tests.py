@@ -119,9 +119,9 @@ def _play(
         stride = max(_DECISIONS_AT_ONCE // len(live), 1)
         for done in range(0, coming.max(), stride):
             count = min(stride, min(batch, sizes.max()) - done)
-            cells = draw_best(alpha[live], beta[live], count, rng) + np.arange(len(live)) * arms
+            entries = draw_best(alpha[live], beta[live], count, rng) + np.arange(len(live)) * arms
             came = done + np.arange(count)[:, None] < coming
-            shown += np.bincount(cells[came], minlength=shown.size).reshape(-1, arms)
+            shown += np.bincount(entries[came], minlength=shown.size).reshape(-1, arms)
         clicks = rng.binomial(shown, rates[live])
         alpha[live] += clicks
         beta[live] += shown - clicks

@@ -1,6 +1,6 @@
 """The policies that a simulation compares. Each plays many runs at once, with state as [run, arm].
 
-A cell is a flat index into that state.
+An entry is a flat index into that state.
 """
 
 import math
@@ -20,7 +20,7 @@ class Player(Protocol):
     def choose(self, step: int, count: int) -> Indices:
         """[count, run]: the arms for the next `count` steps, after `step` have been played."""
 
-    def learn(self, cells: Indices, rewards: Floats) -> None: ...
+    def learn(self, entries: Indices, rewards: Floats) -> None: ...
 
     def forget(self, run: int, arm: int) -> None:
         """A new arm has taken this one's place."""
@@ -48,10 +48,10 @@ class Thompson:
             self._step = step
         return draw_best(self.alpha, self.beta, count, self._rng)
 
-    def learn(self, cells: Indices, rewards: Floats) -> None:
+    def learn(self, entries: Indices, rewards: Floats) -> None:
         flips = flip_coins(rewards, self._rng)
-        np.add.at(self.alpha.ravel(), cells, flips)
-        np.add.at(self.beta.ravel(), cells, 1 - flips)
+        np.add.at(self.alpha.ravel(), entries, flips)
+        np.add.at(self.beta.ravel(), entries, 1 - flips)
 
     def forget(self, run: int, arm: int) -> None:
         self.alpha[run, arm], self.beta[run, arm] = self._prior
@@ -70,9 +70,9 @@ class Ucb1:
         best: Indices = (self._total / self._pulls + bonus).argmax(axis=1)
         return best[None].repeat(count, axis=0)
 
-    def learn(self, cells: Indices, rewards: Floats) -> None:
-        np.add.at(self._pulls.ravel(), cells, 1.0)
-        np.add.at(self._total.ravel(), cells, rewards)
+    def learn(self, entries: Indices, rewards: Floats) -> None:
+        np.add.at(self._pulls.ravel(), entries, 1.0)
+        np.add.at(self._total.ravel(), entries, rewards)
 
     def forget(self, run: int, arm: int) -> None:
         self._pulls[run, arm], self._total[run, arm] = self._sliver[run, arm], 0
@@ -97,17 +97,17 @@ class BayesUcb:
         best: Indices = (self._bounds + self._ties).argmax(axis=1)
         return best[None].repeat(count, axis=0)
 
-    def learn(self, cells: Indices, rewards: Floats) -> None:
-        self._posteriors.learn(cells, rewards)
-        self._refresh(cells if len(cells) <= len(self._bounds) else np.unique(cells))
+    def learn(self, entries: Indices, rewards: Floats) -> None:
+        self._posteriors.learn(entries, rewards)
+        self._refresh(entries if len(entries) <= len(self._bounds) else np.unique(entries))
 
     def forget(self, run: int, arm: int) -> None:
         self._posteriors.forget(run, arm)
         self._refresh(np.array([run * self._bounds.shape[1] + arm]))
 
-    def _refresh(self, cells: Indices) -> None:
-        alpha, beta = self._posteriors.alpha.take(cells), self._posteriors.beta.take(cells)
-        self._bounds.put(cells, upper_quantile(alpha, beta, 1 / self._t))
+    def _refresh(self, entries: Indices) -> None:
+        alpha, beta = self._posteriors.alpha.take(entries), self._posteriors.beta.take(entries)
+        self._bounds.put(entries, upper_quantile(alpha, beta, 1 / self._t))
 
 
 def upper_quantile(alpha: Floats, beta: Floats, tail: float) -> Floats:
@@ -133,7 +133,7 @@ class EvenSplit:
     def choose(self, step: int, count: int) -> Indices:
         return (np.arange(step, step + count)[:, None] + self._first) % self._arms
 
-    def learn(self, cells: Indices, rewards: Floats) -> None:
+    def learn(self, entries: Indices, rewards: Floats) -> None:
         """Rewards change nothing."""
 
     def forget(self, run: int, arm: int) -> None:

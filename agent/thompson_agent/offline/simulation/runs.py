@@ -28,17 +28,11 @@ class RegretCurves(NamedTuple):
     """Rising, and about evenly spread in log T."""
     regret: Floats
     """[step, run]: the sum of (best mean − the played arm's mean) so far."""
+    mean: Floats
+    """At each step, over the runs."""
+    margin: Floats
     on_best: dict[int, Floats]
     """At each milestone, each run's probability of choosing a best arm. For Thompson only."""
-
-    @property
-    def mean(self) -> Floats:
-        mean: Floats = self.regret.mean(axis=1)
-        return mean
-
-    @property
-    def margin(self) -> Floats:
-        return margin(self.regret)
 
     def at(self, step: int) -> tuple[float, float]:
         """The mean regret at a milestone, and its margin."""
@@ -72,13 +66,14 @@ def simulate(
     watched = milestones(scenario.steps)
     spread = np.geomspace(1, scenario.steps, 120).round().astype(np.intp)
     steps = np.union1d(spread, watched)
-    regret, on_best = [], {}
+    rows, on_best = [], {}
     for step, so_far in _play(scenario, world, player, of_rewards, steps.tolist(), on_progress):
-        regret.append(so_far)
+        rows.append(so_far)
         if isinstance(player, Thompson) and step in watched:
             probabilities = np.array(list(map(probability_best, player.alpha, player.beta)))
             on_best[step] = (probabilities * (world.gaps == 0)).sum(axis=1)
-    return RegretCurves(steps, np.array(regret), on_best)
+    regret = np.array(rows)
+    return RegretCurves(steps, regret, regret.mean(axis=1), margin(regret), on_best)
 
 
 def _play(
@@ -91,7 +86,7 @@ def _play(
 ) -> Iterator[tuple[int, Floats]]:
     """Yields the regret at each mark. Steps between which nothing changes are played together."""
     runs, batch, delay = len(world.means), scenario.batch, scenario.delay
-    draw_rewards, first_cells = REWARDS[scenario.rewards], np.arange(runs) * scenario.arms
+    draw_rewards, first_entries = REWARDS[scenario.rewards], np.arange(runs) * scenario.arms
     longest = max(_DECISIONS_AT_ONCE // runs, 1)
     on_the_way: deque[tuple[int, Indices, Floats]] = deque()
     regret = np.zeros(runs)
@@ -104,17 +99,17 @@ def _play(
             # A stretch ends at a hand-over, and also where its rewards would straddle a later one.
             stretch = min(batch - step % batch, batch - (step + delay) % batch, longest)
             end = min(step + stretch, world.next_change, mark)
-            cells = player.choose(step, end - step) + first_cells
-            regret += world.gaps.take(cells).sum(axis=0)
-            cells, step = cells.ravel(), end
-            on_the_way.append((end, cells, draw_rewards(world.means.take(cells), rng)))
+            entries = player.choose(step, end - step) + first_entries
+            regret += world.gaps.take(entries).sum(axis=0)
+            entries, step = entries.ravel(), end
+            on_the_way.append((end, entries, draw_rewards(world.means.take(entries), rng)))
 
             while step % batch == 0 and on_the_way and on_the_way[0][0] + delay <= step:
-                played, cells, rewards = on_the_way.popleft()
+                played, entries, rewards = on_the_way.popleft()
                 if scenario.replace:
-                    still_there = world.born.take(cells) < played
-                    cells, rewards = cells[still_there], rewards[still_there]
-                player.learn(cells, rewards)
+                    still_there = world.born.take(entries) < played
+                    entries, rewards = entries[still_there], rewards[still_there]
+                player.learn(entries, rewards)
             if step - reported >= _REPORT_EVERY:
                 on_progress(reported := step)
         yield step, regret.copy()

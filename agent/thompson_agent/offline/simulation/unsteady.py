@@ -74,7 +74,7 @@ def parse_delays(text: str) -> DelayDistribution:
 
 
 def even_split_regret(traffic: Traffic) -> float:
-    rates = (_rates(traffic, step) for step in range(traffic.steps))
+    rates = map(traffic.rates_at, range(traffic.steps))
     return traffic.visits * sum(float(each.max() - each.mean()) for each in rates)
 
 
@@ -107,7 +107,3 @@ def _play_run(
             wrong = wrong or bool((chances[~is_best] >= SURE).any())
 
     return float(play(traffic, player, seed, look).sum()), right, wrong
-
-
-def _rates(traffic: Traffic, step: int) -> Floats:
-    return np.minimum(np.array(traffic.means[: traffic.arms_at(step)]) * traffic.trend_at(step), 1)
