@@ -36,7 +36,7 @@ def read_contexts(field: str, values: list[Any]) -> list[Any]:
 
 def _read(field: str, value: object) -> object:
     try:
-        if type(value) is str and value.startswith("{"):  # As in a cell of a table.
+        if type(value) is str and value.startswith("{"):  # As in a spreadsheet's cell.
             value = orjson.loads(value)
         return None if value is None or value == "" else _READERS[field](value)
     except orjson.JSONDecodeError as error:

@@ -9,8 +9,8 @@ they give the same event and no other. Forwarding and retries rest on this.
 """
 
 from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -59,16 +59,14 @@ class Decoder:
         """Without a registry, Avro and Protobuf are refused."""
         self._config = config
         self._reads_contexts = config.reads_contexts
-        self._framed = FramedMessages(registry) if registry else None
-        by_topic = defaultdict(list)
-        for mapping in mappings_of(config):
-            by_topic[mapping.topic].append(mapping)
         self._requests_topic = config.kafka.names.requests
-        own = config.kafka.names.rewards, self._requests_topic
+        self._framed = FramedMessages(registry) if registry else None
+        mappings = mappings_of(config)
         self._mapped = {
-            topic: Translator(topic, mappings, takes_events=topic in own, config=config)
-            for topic, mappings in by_topic.items()
+            topic: Translator(topic, config, [each for each in mappings if each.topic == topic])
+            for topic in dict.fromkeys(each.topic for each in mappings)
         }
+        self._unmapped = lru_cache(lambda topic: Translator(topic, config, []))
 
     def decode(self, messages: Messages, most: int = limits.MESSAGE_EVENTS) -> Decoded:
         """Never raises for bad input, but may raise `RegistryUnavailable`.
@@ -137,9 +135,7 @@ class Decoder:
         return self._framed.known_reader() if self._framed and is_framed else orjson.loads
 
     def _translator(self, topic: str) -> Translator:
-        return self._mapped.get(topic) or Translator(
-            topic, [], takes_events=True, config=self._config
-        )
+        return self._mapped.get(topic) or self._unmapped(topic)
 
     def _take_apart(
         self, messages: Messages, rows: list[int], most: int

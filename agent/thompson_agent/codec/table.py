@@ -31,9 +31,9 @@ class FieldTable:
     @classmethod
     def of_events(cls, events: Sequence[Event], record: Callable[[int], Record]) -> "FieldTable":
         size, width = len(events), len(events[0].__struct_fields__) if events else 1
-        cells: list[Any] = reduce(iadd, map(astuple, events), [])
+        flat: list[Any] = reduce(iadd, map(astuple, events), [])
         absent = [None] * size
-        columns = ((field, cells[index::width]) for index, field in enumerate(ANNOTATIONS))
+        columns = ((field, flat[index::width]) for index, field in enumerate(ANNOTATIONS))
         values = {field: each for field, each in columns if each != absent}
         return cls(size, values, {}, record, has_checked_contexts=True)
 

@@ -27,12 +27,10 @@ Translated = tuple[bytes, Record | Refusal, Mapping | None]
 
 
 class Translator:
-    def __init__(
-        self, topic: str, mappings: list[Mapping], takes_events: bool, config: Config
-    ) -> None:
-        """`takes_events` is true of a topic on which ordinary events may come."""
-        self._topic, self._takes_events = topic, takes_events
-        self._config = config
+    def __init__(self, topic: str, config: Config, mappings: list[Mapping]) -> None:
+        self._topic, self._config = topic, config
+        self._takes_events = topic in (config.kafka.names.rewards, config.kafka.names.requests)
+        """Whether ordinary events may come beside the records that the mappings read."""
         self._mappings = {mapping.name: mapping for mapping in mappings}
         self.matcher = Matcher(mappings)
 
