@@ -136,16 +136,17 @@ def command(
     overrides: dict[str, object] = {"reward_range": reward_range} if reward_range else {}
     if window is not None:
         overrides |= {"feedback": "implicit", "window": window}
+    from_files = bool(files["inputs"] or files["decision_files"])
     collector = LogCollector(
         config,
+        from_files=from_files,
         experiment=experiment,
         since=since,
         overrides=overrides,
-        target_columns=columns_of(targets),
+        targets=targets,
         skip_invalid=skip_invalid,
-        learns=Target(LEARNED) in targets,
     )
-    if files["inputs"] or files["decision_files"]:
+    if from_files:
         _read_files(collector, targets, experiment or (None if config_path else _UNNAMED), **files)
     elif not config_path:
         raise click.UsageError("name the files of a log, or a --config whose topics to read")
@@ -160,7 +161,7 @@ def command(
                 f"Retention has removed the oldest records of {', '.join(trimmed)}. A lost reward "
                 "looks like silence, so start where every topic is whole, with --since."
             )
-    for warning in collector.unmatched():
+    for warning in collector.decoder.unmatched().values():
         notify(f"Warning: {warning}.")
     collector.finish()
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Messages
-from thompson_agent.core.events import DeadLetter, Source
+from thompson_agent.core.events import DeadLetter
 from thompson_agent.offline.readers.inputs import Input
 from thompson_agent.offline.readers.reader import FileReader
 
@@ -39,12 +39,8 @@ def read_blocks(source: Input, reader: FileReader, decoder: Decoder, topic: str)
     for lines in reader.read(source):
         if source.applied:
             lines = lines.after(source.applied)
-        refused = [
-            DeadLetter(Source(raw, name, 0, line, UNSTAMPED), refusal.reason, refusal.message)
-            for line, raw, refusal in lines.faults
-        ]
-        size = len(lines.values)
-        last_line = max([0, *lines.numbers[-1:], *(fault.line for fault in lines.faults)])
+        refused, size = list(lines.faults), len(lines.values)
+        last_line = max([0, *lines.numbers[-1:], *(letter.source.offset for letter in refused)])
         places = np.zeros(size, np.int32), np.array(lines.numbers, np.int64)
         messages = Messages(topic, list(lines.values), *places, np.full(size, UNSTAMPED))
         while len(messages) or refused:

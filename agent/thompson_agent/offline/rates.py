@@ -42,9 +42,8 @@ def read_rates(
 ) -> dict[str, list[ArmRate]]:
     """Each test's arms, in the file's order. Every arm has impressions. Raises `InputError`."""
     tests: Tests = {}
-    for name, line, row in _rows(
-        path, FileReader(COLUMNS, notify, _check_columns, encoding=encoding)
-    ):
+    reader = FileReader(COLUMNS, notify, _check_columns, encoding=encoding)
+    for name, line, row in _rows(path, reader):
         try:
             if isinstance(row, Refusal):
                 raise row
@@ -70,8 +69,8 @@ def read_rates(
 def _rows(path: Path | str, reader: FileReader) -> Iterator[tuple[str, int, Record | Refusal]]:
     for source in find_inputs(path):
         for lines in reader.read(source):
-            for line, _, refusal in lines.faults:
-                yield source.name, line, refusal
+            for letter in lines.faults:
+                yield source.name, letter.source.offset, Refusal(letter.reason, letter.message)
             for line, value in zip(lines.numbers, lines.values, strict=True):
                 for _, row in messages.split(value):
                     yield source.name, line, row

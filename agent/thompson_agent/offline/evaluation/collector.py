@@ -6,7 +6,7 @@ agent refused it too, or the user has said to skip such records.
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.kafka.schema_registry import registry_of
 from thompson_agent.models import model_class
 from thompson_agent.offline.evaluation.history import ExperimentLog, Pull
+from thompson_agent.offline.evaluation.targets import LEARNED, Target, columns_of
 from thompson_agent.offline.readers.headings import column_key
 
 MOST_RECORDS = 10_000_000
@@ -39,17 +40,8 @@ _NO_PROBABILITY = (
     "probability is missing; every decision needs the probability with which its arm was chosen"
 )
 
-
-class _Entry(NamedTuple):
-    """A record of the log, and where it is from."""
-
-    record: Record
-    source: Source
-    file: str | None
-
-    @property
-    def place(self) -> str:
-        return _place(self.source, self.file)
+_Entry = tuple[Record, Source]
+"""A record of the log, and where it is from."""
 
 
 class LogCollector:
@@ -57,71 +49,79 @@ class LogCollector:
         self,
         config: Config,
         *,
-        experiment: str | None = None,
-        since: int | None = None,
-        overrides: Mapping[str, Any] | None = None,
-        target_columns: Sequence[str] = (),
-        skip_invalid: bool = False,
-        learns: bool = False,
+        from_files: bool,
+        experiment: str | None,
+        since: int | None,
+        overrides: Mapping[str, Any],
+        targets: Sequence[Target],
+        skip_invalid: bool,
     ) -> None:
-        """With `learns`, it reads every experiment as a contextual one, and keeps the contexts."""
-        overrides = {**(overrides or {}), **({"model": "contextual"} if learns else {})}
+        # For `learned`, every experiment is read as a contextual one, so that contexts are kept.
+        self._learns = Target(LEARNED) in targets
+        overrides = {**overrides, **({"model": "contextual"} if self._learns else {})}
         self.config = config = _overridden(config, overrides)
-        self._learns, self._own_topics = learns, config.kafka.names
+        self._from_files, self._own_topics = from_files, config.kafka.names
         self.histories: dict[str, ExperimentLog] = {}
         self.others: set[str] = set()
         """Experiments in the log that were not asked for."""
         self.skipped = 0
         self.first_skipped = ""
-        self._decoder = Decoder(config, registry_of(config))
+        self.decoder = Decoder(config, registry_of(config))
         self._only, self._skip_invalid = experiment, skip_invalid
-        self._target_columns = target_columns
+        self._target_columns = columns_of(targets)
         # Earlier records are not held. The margin is for a reward whose clock runs behind.
         self._from = UNSTAMPED if since is None else since - HOUR
         self._records = 0
-        self._bad_rows: dict[str, tuple[str, Refusal]] = {}
+        self._bad_rows: dict[str, tuple[Source, str]] = {}
 
-    def take(self, topic: str, sources: Iterable[Source], file: str | None = None) -> None:
+    def take(self, topic: str, sources: Iterable[Source]) -> None:
         """Takes messages of a topic, or of a file that is read as that topic."""
         entries = []
         for source in sources:
-            for raw, part in self._decoder.split(source.value or b"", topic):
+            for raw, part in self.decoder.split(source.value or b"", topic):
                 try:
                     if isinstance(part, Refusal):
                         raise part
                     alone = source._replace(value=raw)
-                    entries += [_Entry(each, alone, file) for each in self._events_in(part, topic)]
+                    entries += [(each, alone) for each in self._events_in(part, topic)]
                 except Refusal as refusal:
-                    self.refuse(source, file, refusal)
+                    self.refuse(source, refusal.message)
         # The offsets lead from each event back to its entry.
-        origins = [entry.source._replace(offset=number) for number, entry in enumerate(entries)]
-        records = [entry.record for entry in entries]
-        events, refused, _, _ = self._decoder.decode_records(records, Messages.of(topic, origins))
+        origins = [source._replace(offset=number) for number, (_, source) in enumerate(entries)]
+        records = [record for record, _ in entries]
+        events, refused, _, _ = self.decoder.decode_records(records, Messages.of(topic, origins))
         # Where several mappings read one record, it is enough that one of them can.
         usable = set(events.offset.tolist()) if refused else set()
         for letter in refused:
             if letter.source.offset not in usable:
-                source = entries[letter.source.offset].source
-                self.refuse(source, file, Refusal(letter.reason, letter.message))
+                _, source = entries[letter.source.offset]
+                self.refuse(source, letter.message)
         events = events.where(events.kind <= (Kind.REQUEST if self._learns else Kind.IMPRESSION))
         names, numbers = numbered(events.experiment.tolist())
         for number, rows in groups(numbers):
             self._sort(names[number], events.take(rows), entries)
 
-    def refuse(self, source: Source, file: str | None, refusal: Refusal) -> None:
+    def refuse(self, source: Source, message: str) -> None:
+        """Stops the run at a bad record, or counts the record as skipped."""
+        place = "line" if self._from_files else f"partition {source.partition}, offset"
+        fault = f"{source.topic}, {place} {source.offset}: {message}"
         # The agent dead-letters the same events of a topic, but needs no probability.
-        harmless = file is None and refusal.message != _NO_PROBABILITY
-        self._refuse(_place(source, file), refusal, harmless)
-
-    def unmatched(self) -> Iterable[str]:
-        """A warning for each mapping that has taken no record."""
-        return self._decoder.unmatched().values()
+        harmless = not self._from_files and message != _NO_PROBABILITY
+        if not harmless and not self._skip_invalid:
+            advice = "--skip-invalid leaves such records out, which can bias the estimates."
+            if message == _NO_PROBABILITY:
+                advice = (
+                    f"If a file gives it another name, add --column probability=NAME.\n{advice}"
+                )
+            raise InputError(f"{fault}.\n{advice}")
+        self.skipped += 1
+        self.first_skipped = self.first_skipped or fault
 
     def finish(self) -> None:
         """Refuses a bad row of an experiment whose log turned out to have no separate decisions."""
-        for name, (place, refusal) in self._bad_rows.items():
+        for name, (source, message) in self._bad_rows.items():
             if not self.histories[name].has_decisions and not self._skip_invalid:
-                self._refuse(place, refusal, harmless=False)
+                self.refuse(source, message)
 
     def _events_in(self, record: Record, topic: str) -> list[Record]:
         """The agent's own decisions are read as impressions."""
@@ -152,7 +152,7 @@ class LogCollector:
             self.histories[name] = ExperimentLog(self.config.settings_for(name))
         history = self.histories[name]
         totals = int(np.count_nonzero(events.kind == Kind.TOTALS))
-        history.leave_out("totals, which name no decision", totals)
+        history.left_out["totals, which name no decision"] += totals
         history.add_requests(events.where(events.kind == Kind.REQUEST))
         self._add_decisions(history, events.where(events.kind == Kind.IMPRESSION), entries)
         self._add_rewards(name, events.where(events.kind == Kind.REWARD), entries)
@@ -162,11 +162,11 @@ class LogCollector:
     ) -> None:
         pulls, is_sound = [], np.ones(len(events), bool)
         for at, (number, *described) in enumerate(_described(events)):
-            record, source, file = entries[number]
+            record, source = entries[number]
             try:
                 pulls.append(self._pull(record, *described))
             except Refusal as refusal:
-                self.refuse(source, file, refusal)
+                self.refuse(source, refusal.message)
                 is_sound[at] = False
         history.add_decisions(events.where(is_sound), pulls)
 
@@ -175,20 +175,19 @@ class LogCollector:
         joins = events.is_present("decision_id") | events.is_present("unit")
         settings = history.settings
         for at, why in model_class(settings).check_rewards(settings, events.reward, joins):
-            _, source, file = entries[events.offset[at]]
-            self.refuse(source, file, Refusal(Reason.INVALID, f"{why}; see --reward-range"))
+            _, source = entries[events.offset[at]]
+            self.refuse(source, f"{why}; see --reward-range")
             is_sound[at] = False
         events = events.where(is_sound)
         rows: list[Pull | None] = [None] * len(events)
-        for at, (number, arm, _, *rest) in enumerate(
-            [] if history.has_decisions else _described(events)
-        ):
-            entry = entries[number]
-            if entry.file is not None and arm is not None:
+        may_be_rows = self._from_files and not history.has_decisions
+        for at, (number, arm, _, *rest) in enumerate(_described(events) if may_be_rows else ()):
+            record, source = entries[number]
+            if arm is not None:
                 try:
-                    rows[at] = self._pull(entry.record, arm, _probability(entry.record), *rest)
+                    rows[at] = self._pull(record, arm, _probability(record), *rest)
                 except Refusal as refusal:
-                    self._bad_rows.setdefault(name, (entry.place, refusal))
+                    self._bad_rows.setdefault(name, (source, refusal.message))
         history.add_rewards(events, rows)
 
     def _pull(
@@ -221,18 +220,6 @@ class LogCollector:
             raise Refusal(Reason.INVALID, context)
         return pull._replace(context=context, request_id=as_name(record.get("request_id")))
 
-    def _refuse(self, place: str, refusal: Refusal, harmless: bool) -> None:
-        fault = f"{place}: {refusal.message}"
-        if not harmless and not self._skip_invalid:
-            advice = "--skip-invalid leaves such records out, which can bias the estimates."
-            if refusal.message == _NO_PROBABILITY:
-                advice = (
-                    f"If a file gives it another name, add --column probability=NAME.\n{advice}"
-                )
-            raise InputError(f"{fault}.\n{advice}")
-        self.skipped += 1
-        self.first_skipped = self.first_skipped or fault
-
 
 def _overridden(config: Config, overrides: Mapping[str, Any]) -> Config:
     """The config with these settings changed in every experiment."""
@@ -246,12 +233,6 @@ def _described(events: EventBatch) -> Iterable[tuple[Any, ...]]:
     columns = events.offset, events.arm, events.probability, events.happened(), events.segment
     more = events.restricted, events.position, events.context
     return zip(*(column.tolist() for column in (*columns, *more)), strict=True)
-
-
-def _place(source: Source, file: str | None) -> str:
-    if file is not None:
-        return f"{file}, line {source.offset}"
-    return f"{source.topic}, partition {source.partition}, offset {source.offset}"
 
 
 def _probability(record: Record) -> float | None:

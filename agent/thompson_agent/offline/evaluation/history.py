@@ -70,7 +70,7 @@ class ExperimentLog:
     def __init__(self, settings: ExperimentSettings) -> None:
         self.settings = settings
         self._latest = UNSTAMPED
-        self._left_out: Counter[str] = Counter()
+        self.left_out: Counter[str] = Counter()
         self._decisions: list[EventBatch] = []
         self._pulls: list[Pull] = []
         self._rewards: list[EventBatch] = []
@@ -101,11 +101,8 @@ class ExperimentLog:
             if request_id and type(context) is dict:
                 self._asked.setdefault(request_id, context)
 
-    def leave_out(self, why: str, count: int) -> None:
-        self._left_out[why] += count
-
     def join(self, period: Period, close_windows: bool = False) -> JoinedLog:
-        settings, left_out = self.settings, self._left_out.copy()
+        settings, left_out = self.settings, self.left_out.copy()
         decisions, rewards = map(EventBatch.concatenate, (self._decisions, self._rewards))
         pulls = self._pulls
         if not self.has_decisions:

@@ -1,7 +1,6 @@
 """The policy that the contextual model learns from one half of a log, to judge on the other."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +17,13 @@ from thompson_agent.offline.evaluation.history import Pull
 _AT_ONCE = 2000
 
 
-class HeldOut(NamedTuple):
-    numbers: Indices
-    """The later half of the decisions."""
-    weights: Floats
+def held_out(
+    pulls: list[Pull], rewards: Floats, features: Mapping[str, Context]
+) -> tuple[Indices, Floats]:
+    """Fits the earlier half of the decisions. Returns the later half, and the weights of those.
 
-
-def held_out(pulls: list[Pull], rewards: Floats, features: Mapping[str, Context]) -> HeldOut:
-    """Fits the earlier half, and weighs the later. The policy chooses among the later's arms."""
+    The policy chooses among the later half's arms.
+    """
     if len(pulls) < 2 or not any(pull.context or pull.segment for pull in pulls):
         raise InputError("learned needs decisions with a context, and the log has too few")
     order = np.argsort([pull.timestamp for pull in pulls], kind="stable")
@@ -44,14 +42,9 @@ def held_out(pulls: list[Pull], rewards: Floats, features: Mapping[str, Context]
         some = earlier[start : start + _AT_ONCE]
         for _, why in learner.vocabulary.admit(given := contexts(some), len(names)):
             raise InputError(f"learned: {why}")
-        tickets, positions = (
-            start + np.arange(len(some)),
-            np.array([pulls[at].position for at in some]),
-        )
-        codes = learner.encode(given)
-        learner.add(
-            TrainingRows(tickets, arms[some], positions, np.ones(len(some)), rewards[some], codes)
-        )
+        tickets, trials = start + np.arange(len(some)), np.ones(len(some))
+        positions, codes = np.array([pulls[at].position for at in some]), learner.encode(given)
+        learner.add(TrainingRows(tickets, arms[some], positions, trials, rewards[some], codes))
         if learner.is_behind:
             learner.fit()
     fitted, shares = learner.fit(), []
@@ -59,4 +52,4 @@ def held_out(pulls: list[Pull], rewards: Floats, features: Mapping[str, Context]
     for some in np.array_split(later, len(later) // _AT_ONCE + 1):
         beliefs = fitted.beliefs(fitted.features.design(fitted.features.encode(contexts(some))))
         shares.append(choice.probabilities(beliefs, allowed)[np.arange(len(some)), arms[some]])
-    return HeldOut(later, np.concatenate(shares) / [pulls[at].probability for at in later])
+    return later, np.concatenate(shares) / [pulls[at].probability for at in later]

@@ -22,14 +22,14 @@ def read_file(collector: LogCollector, path: str, reader: FileReader, topic: str
     """Reads a file, a folder, or standard input for `-`, as if its records were on `topic`."""
     inputs = find_inputs(path)
     with progress_bar("Reading") as show:
-        for source in inputs:
-            for lines in reader.read(source):
-                for line, value, fault in lines.faults:
-                    collector.refuse(Source(value, topic, 0, line, UNSTAMPED), source.name, fault)
-                numbered = zip(lines.numbers, lines.values, strict=True)
-                sources = (Source(value, topic, 0, line, UNSTAMPED) for line, value in numbered)
-                collector.take(topic, sources, source.name)
-                show(completed=share_read(inputs), total=None if source.size is None else 1)
+        for file in inputs:
+            for lines in reader.read(file):
+                for letter in lines.faults:
+                    collector.refuse(letter.source, letter.message)
+                rows = zip(lines.numbers, lines.values, strict=True)
+                sources = (Source(value, file.name, 0, line, UNSTAMPED) for line, value in rows)
+                collector.take(topic, sources)
+                show(completed=share_read(inputs), total=None if file.size is None else 1)
 
 
 def read_topics(collector: LogCollector) -> list[str]:

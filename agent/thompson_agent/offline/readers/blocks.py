@@ -5,15 +5,14 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from thompson_agent.core.batch import UNSTAMPED
+from thompson_agent.core.events import DeadLetter, Source
 from thompson_agent.core.refusals import Refusal
 
 
-class BadLine(NamedTuple):
-    """A line that is refused before it reaches the codec."""
-
-    line: int
-    raw: bytes
-    refusal: Refusal
+def bad_line(file: str, line: int, raw: bytes, refusal: Refusal) -> DeadLetter:
+    """For a line that is refused before it reaches the codec."""
+    return DeadLetter(Source(raw, file, 0, line, UNSTAMPED), refusal.reason, refusal.message)
 
 
 @dataclass
@@ -22,7 +21,7 @@ class Lines:
 
     numbers: list[int] = field(default_factory=list)
     values: list[bytes] = field(default_factory=list)
-    faults: list[BadLine] = field(default_factory=list)
+    faults: list[DeadLetter] = field(default_factory=list)
 
     def add(self, number: int, value: bytes) -> None:
         self.numbers.append(number)
@@ -33,7 +32,7 @@ class Lines:
         return Lines(
             list(itertools.compress(self.numbers, later)),
             list(itertools.compress(self.values, later)),
-            [fault for fault in self.faults if fault.line > line],
+            [fault for fault in self.faults if fault.source.offset > line],
         )
 
 
@@ -43,7 +42,7 @@ class TableRows:
 
     numbers: list[int]
     columns: list[list[Any]]
-    faults: list[BadLine] = field(default_factory=list)
+    faults: list[DeadLetter] = field(default_factory=list)
 
     def drop(self, rows: Collection[int]) -> None:
         if rows:

@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterator
 
 from thompson_agent.core import limits
 from thompson_agent.core.errors import InputError
+from thompson_agent.core.events import DeadLetter
 from thompson_agent.core.refusals import Reason, Refusal
-from thompson_agent.offline.readers.blocks import BadLine, Table, TableRows
+from thompson_agent.offline.readers.blocks import Table, TableRows, bad_line
 from thompson_agent.offline.readers.headings import letters
 
 SAMPLE_LINES = 50
@@ -86,7 +87,7 @@ class CsvFile:
         if unfinished:
             raise InputError(f"{self._name}, line {before + 1}: a quotation mark is never closed")
 
-    def _pad(self, numbers: list[int], rows: list[list[str]]) -> list[BadLine]:
+    def _pad(self, numbers: list[int], rows: list[list[str]]) -> list[DeadLetter]:
         """Gives each row the header's width. One with too many cells is emptied, and refused."""
         width, faults = len(self._headings), []
         if set(map(len, rows)) == {width}:
@@ -98,7 +99,9 @@ class CsvFile:
                     f"a cell that holds {self._delimiter!r} needs quotation marks"
                 )
                 raw = self._delimiter.join(cells).encode()
-                faults.append(BadLine(number, raw, Refusal(Reason.UNREADABLE, message)))
+                faults.append(
+                    bad_line(self._name, number, raw, Refusal(Reason.UNREADABLE, message))
+                )
                 cells.clear()
             elif cells == ["\x1a"]:
                 # DOS marks the end of a file so.

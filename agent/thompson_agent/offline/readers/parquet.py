@@ -19,39 +19,35 @@ _BLOCK_ROWS = 8192
 _BUFFER_BYTES = 1 << 20
 
 
-class ParquetFile:
-    def __init__(self, stream: IO[bytes], source: Input) -> None:
-        self._source = source
-        with self._reading():
-            # With a buffer, pages are read as they are needed, and not a row group at once.
-            self._file = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-            self._fields = list(self._file.schema_arrow)
+def read_parquet(
+    stream: IO[bytes], source: Input, is_wanted: Callable[[str], bool]
+) -> tuple[Table, list[str]]:
+    """A table of the wanted columns, which alone are read, and the headings of all."""
+    with _reading(source):
+        # With a buffer, pages are read as they are needed, and not a row group at once.
+        file = pq.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        headings = file.schema_arrow.names
+        fields = [field for field in file.schema_arrow if is_wanted(field.name)]
+    names, is_text = [field.name for field in fields], [_is_text(field.type) for field in fields]
+    return Table(names, is_text, _rows(file, names, source)), headings
 
-    @property
-    def headings(self) -> list[str]:
-        return [field.name for field in self._fields]
 
-    def table(self, is_wanted: Callable[[str], bool]) -> Table:
-        """Only the wanted columns are read."""
-        fields = [field for field in self._fields if is_wanted(field.name)]
-        names = [field.name for field in fields]
-        return Table(names, [_is_text(field.type) for field in fields], self._rows(names))
+def _rows(file: Any, names: list[str], source: Input) -> Iterator[TableRows]:
+    before = 0
+    with _reading(source):
+        for batch in file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
+            numbers = list(range(before + 1, before + len(batch) + 1))
+            before += len(batch)
+            source.done = before / file.metadata.num_rows
+            yield TableRows(numbers, [_values(batch.column(name)) for name in names])
 
-    def _rows(self, names: list[str]) -> Iterator[TableRows]:
-        before = 0
-        with self._reading():
-            for batch in self._file.iter_batches(_BLOCK_ROWS, columns=names, use_threads=False):
-                numbers = list(range(before + 1, before + len(batch) + 1))
-                before += len(batch)
-                self._source.done = before / self._file.metadata.num_rows
-                yield TableRows(numbers, [_values(batch.column(name)) for name in names])
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, ValueError, OverflowError) as error:
-            raise InputError(f"cannot read {self._source.name}: {error}") from error
+@contextmanager
+def _reading(source: Input) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, ValueError, OverflowError) as error:
+        raise InputError(f"cannot read {source.name}: {error}") from error
 
 
 def _is_text(kind: Any) -> bool:

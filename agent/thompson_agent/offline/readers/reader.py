@@ -16,7 +16,7 @@ from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import Refusal
 from thompson_agent.offline.layout import Layout
 from thompson_agent.offline.readers.avro import read_avro
-from thompson_agent.offline.readers.blocks import BadLine, Lines, Table, TableRows
+from thompson_agent.offline.readers.blocks import Lines, Table, TableRows, bad_line
 from thompson_agent.offline.readers.cells import CellReader, Holds
 from thompson_agent.offline.readers.compression import unpacked
 from thompson_agent.offline.readers.csv_tables import DELIMITERS, SAMPLE_LINES, CsvFile
@@ -87,10 +87,10 @@ class FileReader:
         return bool(find_columns(heading, self._columns))
 
     def _parquet(self, stream: BinaryIO, source: Input) -> Iterator[Lines]:
-        from thompson_agent.offline.readers.parquet import ParquetFile
+        from thompson_agent.offline.readers.parquet import read_parquet
 
-        file = ParquetFile(stream, source)
-        return self._table(file.table(self._is_wanted), source, file.headings)
+        table, headings = read_parquet(stream, source, self._is_wanted)
+        return self._table(table, source, headings)
 
     def _text(self, stream: io.BufferedReader, source: Input) -> Iterator[Lines]:
         blocks = read_lines(stream, self.encoding, live=source.size is None)
@@ -145,7 +145,7 @@ class FileReader:
             for number, value in zip(lines.numbers, lines.values, strict=True):
                 for raw, part in messages.split(value, self.layout.reads):
                     if isinstance(part, Refusal):
-                        changed.faults.append(BadLine(number, raw, part))
+                        changed.faults.append(bad_line(source.name, number, raw, part))
                     else:
                         changed.add(number, messages.encode(self.layout.apply(added | part)))
             yield changed

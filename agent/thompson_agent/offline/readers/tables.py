@@ -8,9 +8,10 @@ import msgspec
 
 from thompson_agent.codec.paths import ABSENT, find
 from thompson_agent.core.errors import InputError
+from thompson_agent.core.events import DeadLetter
 from thompson_agent.core.refusals import Refusal, suggestion
 from thompson_agent.offline.layout import Layout
-from thompson_agent.offline.readers.blocks import BadLine, Lines, Table, TableRows
+from thompson_agent.offline.readers.blocks import Lines, Table, TableRows, bad_line
 from thompson_agent.offline.readers.cells import CellReader, Holds
 from thompson_agent.offline.readers.headings import column_key, find_columns, possible_columns
 
@@ -134,10 +135,10 @@ class TableReader:
             self._layout.filling(key, kind) if value is None else value for value, kind in pairs
         ]
 
-    def _fault(self, rows: TableRows, row: int, refusal: Refusal) -> BadLine:
+    def _fault(self, rows: TableRows, row: int, refusal: Refusal) -> DeadLetter:
         """The row is not kept as JSON, or a retry of its dead letter would let it through."""
         raw = (self._table.delimiter or ",").join(str(column[row]) for column in rows.columns)
-        return BadLine(rows.numbers[row], raw.encode(), refusal)
+        return bad_line(self._name, rows.numbers[row], raw.encode(), refusal)
 
     def _check_dates(self, columns: dict[str, list[Any]], line: int) -> None:
         """Stops at once where every row would be refused, or be put in 1970."""
