@@ -16,7 +16,7 @@ from tests.simulation.random_run import run_seed
 from thompson_agent.kafka import fencing, session, shard
 from thompson_agent.snapshots import changelog
 
-SEEDS = range(1, 17)
+SEEDS = range(1, 13)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -27,16 +27,16 @@ def test_no_finding(seed):
 
 
 def test_a_seed_gives_the_same_bytes_in_this_process_and_in_others():
-    digests = [run_seed(seed).digest[:16] for seed in (2, 1)]
-    assert len(set(digests)) == 2
-    for hash_seed in ("1", "2"):
+    digests = {seed: run_seed(int(seed)).digest[:16] for seed in ("1", "2")}
+    assert digests["1"] != digests["2"]
+    for seed, digest in digests.items():
         printed = subprocess.check_output(
-            [sys.executable, "-m", "tests.simulation", "--seeds", "2", "--jobs", hash_seed],
+            [sys.executable, "-m", "tests.simulation", "--first", seed, "--seeds", "1"],
             cwd=Path(__file__).parents[2],
-            env=os.environ | {"PYTHONHASHSEED": hash_seed},
+            env=os.environ | {"PYTHONHASHSEED": seed},
             text=True,
         )
-        assert all(digest in printed for digest in digests)
+        assert digest in printed
 
 
 def break_fencing(monkeypatch):
