@@ -20,7 +20,7 @@ from thompson_agent.engine.segments import Segments
 from thompson_agent.engine.statistics.counts import Counts
 from thompson_agent.engine.store.held import Held
 from thompson_agent.engine.store.repeats import SeenIds
-from thompson_agent.models.protocol import NEEDS_DECISION, ObservationSink, Pulls
+from thompson_agent.models.protocol import NEEDS_DECISION, Pulls, RewardModel
 
 
 class Admission:
@@ -32,7 +32,7 @@ class Admission:
         segments: Segments,
         seen: SeenIds,
         counts: Counts,
-        model: ObservationSink,
+        model: RewardModel,
     ) -> None:
         self._catalogue, self._segments, self._seen = catalogue, segments, seen
         self._counts, self._model = counts, model

@@ -125,7 +125,7 @@ class Experiment:
         """Takes impressions, rewards and requests."""
         letters, before = step.outputs.dead_letters, len(step.outputs.dead_letters)
         arrivals, held = self.arrivals(events, step.now), self.store.held.waiting_for(events)
-        run, shown = self._admission.start(events, arrivals, step, held), np.zeros(0, np.intp)
+        run, shown = self.admission.start(events, arrivals, step, held), np.zeros(0, np.intp)
         if run.kinds[Kind.REQUEST] < len(run.events):
             shown, rewarded = self.joiner.join(run, step)
             self.decider.owe(rewarded)
@@ -241,14 +241,14 @@ class Experiment:
         self.ageing = Ageing(store.decisions, counts, self.delays)
         self.weights = PullWeights(counts, self.ageing)
         self._imputation = Imputation(store.decisions, self.ageing, self.weights)
-        self._admission = Admission(catalogue, self.segments, self.seen, counts, model)
+        self.admission = Admission(catalogue, self.segments, self.seen, counts, model)
         self.joiner = Joiner(
             self.name,
             settings,
             head,
             store=store,
             catalogue=catalogue,
-            gate=self._admission,
+            gate=self.admission,
             observer=counts,
             delays=self.delays,
             rng=self._rng,
@@ -270,7 +270,7 @@ class Experiment:
             store=own,
             claims=self.counts.claims,
             seen=self.seen,
-            admit=self._admission.admit_pulls,
+            admit=self.admission.admit_pulls,
             issue=issuer.issue,
         )
         version = head.get("allocation", 0)
@@ -279,7 +279,7 @@ class Experiment:
     def _configure_parts(self, now: int) -> None:
         for part in (self.model, self.seen, self.store, self.delays, self.ageing, self.weights):
             part.configure(self.settings)
-        for user in (self._admission, self.joiner, self.beliefs, self.decider):
+        for user in (self.admission, self.joiner, self.beliefs, self.decider):
             user.configure(self.settings)
         self._grow()
         self.counts.configure(self.settings, now)

@@ -93,11 +93,16 @@ class Pulls(NamedTuple):
         return cls(arms, events.position, events.probability * is_fair, arm_counts, active)
 
 
-class ObservationSink(Protocol):
-    """The part of a model that takes in events. The methods with a body suit most models."""
+class RewardModel(Protocol):
+    """The methods with a body suit most models."""
 
     columns: Mapping[str, DTypeLike] = {}
     """What to keep with each decision, and to hand back when it is observed."""
+
+    def __init__(self, settings: ExperimentSettings, cells: Mapping[str, bytes]) -> None:
+        """`cells` holds what `save` wrote, among the rest of the experiment's state."""
+
+    def configure(self, settings: ExperimentSettings) -> None: ...
 
     def admit(self, events: EventBatch) -> list[tuple[int, Refusal]]:
         """Makes room for the contexts of impressions and requests, if it `reads_contexts`.
@@ -139,13 +144,6 @@ class ObservationSink(Protocol):
 
     def rescale(self, factor: float | None) -> None:
         """Multiplies the weight of every observation so far. None sets each weight back to 1."""
-
-
-class RewardModel(ObservationSink, Protocol):
-    def __init__(self, settings: ExperimentSettings, cells: Mapping[str, bytes]) -> None:
-        """`cells` holds what `save` wrote, among the rest of the experiment's state."""
-
-    def configure(self, settings: ExperimentSettings) -> None: ...
 
     def posterior(self, segment: int, exposure: Exposure, priors: Floats) -> JointPosterior:
         """`priors` is [arm, 2]: each arm's Beta prior."""

@@ -20,17 +20,7 @@ from thompson_agent.engine.join.combining import Combined, combine
 from thompson_agent.engine.join.protocols import DelayObserver, Gate, Observer
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.states import (
-    ANY_OPEN,
-    ANY_REWARD,
-    CAN_MOVE,
-    IMPUTED_ZERO,
-    MOVED,
-    SILENCE,
-    SUCCESS,
-    WAITING,
-    Move,
-)
+from thompson_agent.engine.store.states import CAN_MOVE, MOVED, SUCCESS, Move, Role
 
 
 class Rewards(NamedTuple):
@@ -88,7 +78,7 @@ class Ledger:
         """Returns which rewards added something. With `anew`, they replace what their rows had."""
         rows, which = distinct(rewards.rows)
         states = store.get("state", rows)
-        had_reward = store.roles(rows, states) & ANY_REWARD > 0
+        had_reward = store.roles(rows, states) & Role.ANY_REWARD > 0
         before = Combined(store.get("reward", rows), store.get("wait", rows))
         waits = (rewards.times - store.times(rewards.rows)).astype(np.float32)
         new = Combined(rewards.amounts, waits)
@@ -110,11 +100,11 @@ class Ledger:
         was_open = end > store.closed
         for rows in store.open_slices(end):
             self._delays.note_close(store, rows)
-            for roles, at in groups(store.roles(rows) & (ANY_OPEN | IMPUTED_ZERO)):
-                store.waiting -= len(at) if roles & WAITING else 0
-                if roles & WAITING and self._silence.counts:
+            for roles, at in groups(store.roles(rows) & (Role.ANY_OPEN | Role.IMPUTED_ZERO)):
+                store.waiting -= len(at) if roles & Role.WAITING else 0
+                if roles & Role.WAITING and self._silence.counts:
                     self._judge_silence(store, rows[at])
-                    roles |= SILENCE
+                    roles |= Role.SILENCE
                 if roles:
                     self._observer.observe_close(roles, store.observations(rows[at], roles, 1.0))
             store.close_before(int(rows[-1]) + 1)
@@ -132,7 +122,7 @@ class Ledger:
         before = store.get("state", rows)
         after = MOVED[move].take(before) | SUCCESS * won
         lost, gained = store.roles(rows, before), store.roles(rows, after)
-        changing = (lost ^ gained) | ANY_REWARD  # A reward that stays may change its amount.
+        changing = (lost ^ gained) | Role.ANY_REWARD  # A reward that stays may change its amount.
         self._report(store, rows, lost & changing, -1.0, causes)
         store.change(rows, state=after, **columns)
         self._report(store, rows, gained & changing, 1.0, causes)
@@ -144,8 +134,8 @@ class Ledger:
             some, why = rows, causes
             if len(at) < len(rows):
                 some, why = rows[at], None if causes is None else causes[at]
-            store.waiting += int(sign) * len(at) if alike & WAITING else 0
-            if alike & SILENCE and sign > 0:
+            store.waiting += int(sign) * len(at) if alike & Role.WAITING else 0
+            if alike & Role.SILENCE and sign > 0:
                 self._judge_silence(store, some)
             if alike:
                 self._observer.observe(alike, store.observations(some, alike, sign), why)

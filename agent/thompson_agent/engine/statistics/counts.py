@@ -21,16 +21,8 @@ from thompson_agent.engine.statistics.decay import Decay
 from thompson_agent.engine.statistics.period_table import Count
 from thompson_agent.engine.statistics.periods import Amounts, Periods, Place
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.states import (
-    ANY_OPEN,
-    ANY_REWARD,
-    IMPUTED_ZERO,
-    OPEN_REWARD,
-    PULL,
-    SILENCE,
-    WAITING,
-)
-from thompson_agent.models.protocol import ObservationSink
+from thompson_agent.engine.store.states import Role
+from thompson_agent.models.protocol import RewardModel
 from thompson_agent.snapshots.cells import Journal
 
 
@@ -41,7 +33,7 @@ class Counts:
         cells: Mapping[str, bytes],
         head: Mapping[str, Any],
         stores: Sequence[DecisionStore],
-        model: ObservationSink,
+        model: RewardModel,
     ) -> None:
         self._stores, self._model = stores, model
         self.observed = ArmTable(["pulls", "successes", "failures"], cells.get("counts", b""))
@@ -84,8 +76,8 @@ class Counts:
         self.periods.forget_open()
         for store in self._stores:
             for rows in store.open_slices():
-                for roles, at in groups(store.roles(rows) & ANY_OPEN):
-                    if roles & WAITING:
+                for roles, at in groups(store.roles(rows) & Role.ANY_OPEN):
+                    if roles & Role.WAITING:
                         self._wait(store.observations(rows[at], roles, 1.0), 1.0, None)
                     elif roles:
                         self._count_open(observed := store.observations(rows[at], roles, 1.0))
@@ -105,26 +97,26 @@ class Counts:
     def observe(self, roles: int, observed: Observations, causes: Indices | None) -> None:
         """Decisions gain these roles, or lose them if their trials are negative."""
         sign = observed.trials.item(0)
-        if roles & PULL:
+        if roles & Role.PULL:
             self.observed.add(observed.segments, observed.arms, pulls=sign)
             self.periods.add(_place(observed), {Count.PULLS: sign})
             if sign > 0 and self._silence.counts:  # Here a pull is a part of an observation.
                 self.version += len(observed.arms)
                 self.decay.advance(observed.times)
-        if roles & WAITING:
+        if roles & Role.WAITING:
             self._wait(observed, sign, causes)
-        if roles & IMPUTED_ZERO:
+        if roles & Role.IMPUTED_ZERO:
             self._model.impute(observed, self.decay.weigh(observed.times))
-        if roles & SILENCE and sign > 0:
+        if roles & Role.SILENCE and sign > 0:
             self._count_silence(observed, self.decay.weigh(observed.times), causes)
-        elif roles & SILENCE and causes is not None:  # Totals may have taken it back already.
+        elif roles & Role.SILENCE and causes is not None:  # Totals may have taken it back already.
             self._late.append(observed)
             self.claims.end_silence(observed.segments, observed.arms, causes)
-        if roles & ANY_REWARD:
+        if roles & Role.ANY_REWARD:
             self._count(observed)
-            if roles & OPEN_REWARD:
+            if roles & Role.OPEN_REWARD:
                 self._count_open(observed)
-            if not (roles & OPEN_REWARD and self._withholds):
+            if not (roles & Role.OPEN_REWARD and self._withholds):
                 self._update_model(observed)
 
     def observe_by_arm(self, observed: Observations, causes: Indices) -> None:
@@ -137,16 +129,16 @@ class Counts:
         """Windows close on decisions with these roles. `SILENCE` is the one that they gain."""
         if self._silence.counts:
             self.touch()
-        if roles & OPEN_REWARD:
+        if roles & Role.OPEN_REWARD:
             self._count_open(observed.negated())
             if self._withholds:
                 self._update_model(observed)
             return
-        if roles & IMPUTED_ZERO:
+        if roles & Role.IMPUTED_ZERO:
             self._model.impute(observed.negated(), self.decay.weigh(observed.times))
         self.periods.add(_place(observed), {Count.WAITING: -1.0})
         is_claimed = self.claims.close(observed.segments, observed.arms)
-        if roles & SILENCE:
+        if roles & Role.SILENCE:
             observed = observed.only(~is_claimed)
             self._count_silence(observed, self.decay.weigh(observed.times), None)
 

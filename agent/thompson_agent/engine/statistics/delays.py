@@ -13,7 +13,7 @@ from thompson_agent.core.grouping import distinct, first_positions
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.statistics.deliveries import Deliveries
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.states import ANY_OPEN, PULL
+from thompson_agent.engine.store.states import Role
 from thompson_agent.engine.view import DelayView
 from thompson_agent.snapshots.cells import Journal
 
@@ -66,7 +66,7 @@ class Delays:
     ) -> None:
         """Learns from the first reward of each decision that shows a delay."""
         roles = store.roles(rows)
-        is_new = (store.get("delay", rows) == 0) & (roles & PULL > 0)
+        is_new = (store.get("delay", rows) == 0) & (roles & Role.PULL > 0)
         if not len(at := (is_new & self._silence.shows_delay(rewards)).nonzero()[0]):
             return
         rows, which = distinct(rows[at])
@@ -78,7 +78,7 @@ class Delays:
         self._samples += len(delays)
         self._total += float(delays.sum()) / 1000
         store.change(rows, delay=(bins := delay.bins_of(delays)))
-        self._add_closed(bins[roles[at] & ANY_OPEN == 0])
+        self._add_closed(bins[roles[at] & Role.ANY_OPEN == 0])
 
     def note_by_arm(self, trials: Floats, times: Times, arrivals: Times) -> None:
         self.deliveries.note_by_arm(trials, times, int(arrivals.max()))
@@ -89,7 +89,7 @@ class Delays:
 
     def note_close(self, store: DecisionStore, rows: Indices) -> None:
         """Takes over the delays of rows that are about to close."""
-        self._add_closed(store.get("delay", store.having(rows, ANY_OPEN)))
+        self._add_closed(store.get("delay", store.having(rows, Role.ANY_OPEN)))
 
     def curve(self, watermark: int) -> delay.DelayCurve:
         """Fitted again once time has moved, or a tenth more is known."""
@@ -136,7 +136,7 @@ class Delays:
             found.append(rows)
         stride, columns = sum(map(len, found)) // _MEMORY + 1, []
         for store, rows in zip(self._stores, found, strict=True):
-            rows = store.having(rows[::stride], ANY_OPEN)
+            rows = store.having(rows[::stride], Role.ANY_OPEN)
             columns.append((store.get("arm", rows), store.get("delay", rows), store.times(rows)))
         arms, bins, times = (
             np.concatenate(each, dtype=np.intp) for each in zip(*columns, strict=True)

@@ -15,7 +15,7 @@ from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.engine.statistics.exposure import PullWeights
 from thompson_agent.engine.statistics.maturity import Ageing
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.states import IMPUTED_ZERO, WAITING
+from thompson_agent.engine.store.states import Role
 
 _SLICE = 65_536
 _WORTH = 16
@@ -46,7 +46,9 @@ class Imputation:
                 start = self._next[store]
                 start = start if store.closed <= start < store.end else store.closed
                 among = np.arange(start, min(start + min(_SLICE, left), store.end))
-                rows = among[store.roles(among) & (WAITING | IMPUTED_ZERO) == WAITING]
+                rows = among[
+                    store.roles(among) & (Role.WAITING | Role.IMPUTED_ZERO) == Role.WAITING
+                ]
                 yield store, (due := self._due(store, rows, rates) if len(rows) else rows)
                 budget -= len(among) / _WORTH + len(rows) - _WORTH * len(due)
                 left, self._next[store] = left - len(among), start + len(among)

@@ -13,12 +13,11 @@ from thompson_agent.core.observations import Observations
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.chunks import ChunkedRows
 from thompson_agent.engine.store.states import (
-    ANY_OUTCOME,
     IS_PLACEHOLDER,
     ROLES_OF,
     STATE_OF,
     SUCCESS,
-    WAITING,
+    Role,
     State,
     Window,
 )
@@ -52,7 +51,7 @@ class DecisionStore(ChunkedRows):
         self._kept = kept
         self._silent_from, self._silent_to = head.get("silent_from", 0), head.get("silent_to", 0)
         """The rows between these two close while silence counts."""
-        self.waiting = sum(len(self.having(rows, WAITING)) for rows in self.open_slices())
+        self.waiting = sum(len(self.having(rows, Role.WAITING)) for rows in self.open_slices())
         """How many open decisions have no reward. `join.ledger` keeps it up to date."""
 
     @property
@@ -112,7 +111,7 @@ class DecisionStore(ChunkedRows):
         """These rows, as far as these roles concern them. A sign of −1 retracts."""
         place = self.get("segment", rows), self.get("arm", rows), self.times(rows)
         positions, trials = self.get("position", rows), np.full(len(rows), sign)
-        if not roles & ANY_OUTCOME:
+        if not roles & Role.ANY_OUTCOME:
             nothing = np.zeros(len(rows))
             return Observations(*place, positions, trials, nothing, nothing)
         successes = np.where(self.get("state", rows) & SUCCESS, sign, 0.0)

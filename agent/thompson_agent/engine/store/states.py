@@ -48,11 +48,14 @@ class Window(IntEnum):
     CLOSED_COUNTING_SILENCE = 2
 
 
-PULL, WAITING, IMPUTED_ZERO, SILENCE, OPEN_REWARD, CLOSED_REWARD = (1 << bit for bit in range(6))
-"""The roles. Each is one bit."""
-ANY_REWARD = OPEN_REWARD | CLOSED_REWARD
-ANY_OUTCOME = ANY_REWARD | SILENCE | IMPUTED_ZERO
-ANY_OPEN = WAITING | OPEN_REWARD
+class Role:
+    """Each is one bit. They are plain numbers, since numpy is slow to take an enum's."""
+
+    PULL, WAITING, IMPUTED_ZERO, SILENCE, OPEN_REWARD, CLOSED_REWARD = 1, 2, 4, 8, 16, 32
+    ANY_REWARD = OPEN_REWARD | CLOSED_REWARD
+    ANY_OUTCOME = ANY_REWARD | SILENCE | IMPUTED_ZERO
+    ANY_OPEN = WAITING | OPEN_REWARD
+
 
 TRANSITIONS = {
     State.UNREWARDED: {
@@ -73,14 +76,15 @@ TRANSITIONS = {
 """A pull begins as `UNREWARDED`. A move that is not listed leaves the row as it is."""
 
 ROLES = {
-    State.UNREWARDED: (PULL | WAITING, PULL, PULL | SILENCE),
-    State.IMPUTED: (PULL | WAITING | IMPUTED_ZERO, PULL, PULL | SILENCE),
-    State.REWARDED: (PULL | OPEN_REWARD, PULL | CLOSED_REWARD, PULL | CLOSED_REWARD),
+    State.UNREWARDED: (Role.WAITING, 0, Role.SILENCE),
+    State.IMPUTED: (Role.WAITING | Role.IMPUTED_ZERO, 0, Role.SILENCE),
+    State.REWARDED: (Role.OPEN_REWARD, Role.CLOSED_REWARD, Role.CLOSED_REWARD),
     State.REVISIT: (0, 0, 0),
     State.EMPTY_PLACEHOLDER: (0, 0, 0),
-    State.PLACEHOLDER: (CLOSED_REWARD, CLOSED_REWARD, CLOSED_REWARD),
+    State.PLACEHOLDER: (Role.CLOSED_REWARD, Role.CLOSED_REWARD, Role.CLOSED_REWARD),
 }
-"""For each `Window`, in its order."""
+"""For each `Window`, in its order. Beside these, a row in one of the `PULLS` is always a pull."""
+PULLS = [State.UNREWARDED, State.IMPUTED, State.REWARDED]
 
 # The same tables as arrays, which are looked up with the whole stored byte.
 _BYTES = np.arange(128, dtype=np.uint8)
@@ -95,4 +99,5 @@ MOVED: Array = _BYTES & (STAMPED | OVERDUE) | np.array(
 """[move, byte]: the byte after the move. The new outcome has yet to be judged."""
 ROLES_OF = np.array([ROLES[state] for state in _STATES], np.uint8).T.copy()
 """[window, byte]"""
+ROLES_OF[:, np.isin(STATE_OF, PULLS)] |= Role.PULL
 ROLES_OF[:, _BYTES & OVERDUE > 0] = ROLES_OF[Window.CLOSED_COUNTING_SILENCE, _BYTES & OVERDUE > 0]

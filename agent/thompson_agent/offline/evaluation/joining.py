@@ -1,42 +1,30 @@
 """Running a whole log through the agent's joiner, to find each decision's outcome."""
 
 from collections import Counter
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import UNSTAMPED, EventBatch
-from thompson_agent.core.columns import Array
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.core.grouping import numbered
-from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
-from thompson_agent.engine.admission import Admission
-from thompson_agent.engine.catalogue import Catalogue
-from thompson_agent.engine.join.joiner import Joiner
+from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.outputs import Outputs
-from thompson_agent.engine.run import Step
-from thompson_agent.engine.segments import Segments
-from thompson_agent.engine.statistics.counts import Counts
-from thompson_agent.engine.statistics.delays import Delays
-from thompson_agent.engine.store.repeats import SeenIds
-from thompson_agent.engine.store.states import PULL
-from thompson_agent.engine.store.store import Store
-from thompson_agent.models.protocol import ObservationSink, Pulls
+from thompson_agent.engine.run import Status, Step
+from thompson_agent.engine.setup import Setup
+from thompson_agent.engine.store.states import Role, State
 
 _UNBOUNDED = 2**40
 _WHOLE_LOG = {
     "max_pending": _UNBOUNDED,
     "max_held": _UNBOUNDED,
     "max_ids": _UNBOUNDED,
-    "repeat_window": _UNBOUNDED,
-    "wait_for_window": False,
-    "half_life": None,
-    "model": ExperimentSettings().model,  # The recorder has the default traits.
+    "grace": _UNBOUNDED,
+    "model": ExperimentSettings().model,
+    "clip": True,  # The rewards have been checked.
 }
 _SLOTS = 60_000
 """The joiner only compares arms. In a log with more arms than this, some share a slot."""
@@ -66,92 +54,34 @@ class DecisionOutcomes(NamedTuple):
     rewards: Floats
 
 
-class _Recorder(ObservationSink):
-    """It takes a model's place, learns nothing, and keeps each decision's outcome.
-
-    A decision's `offset` is its number in the log, from 1. Entry 0 takes what joins none of them.
-    """
-
-    columns: Mapping[str, DTypeLike] = {"offset": np.int64}
-
-    def __init__(self, decisions: int) -> None:
-        self.trials, self.rewards = np.zeros(decisions + 1), np.zeros(decisions + 1)
-
-    def encode(self, events: EventBatch) -> Array:
-        return events.offset
-
-    def keep(self, codes: Array, pulls: Pulls) -> dict[str, Array]:
-        return {"offset": codes}
-
-    def judge(self, rewards: Floats, coins: Floats) -> Flags:
-        return rewards > 0
-
-    def update(self, observations: Observations, weights: Floats) -> None:
-        numbers = observations.kept.get("offset", np.zeros(len(observations.arms), np.intp))
-        np.add.at(self.trials, numbers, observations.trials)
-        is_new = observations.trials > 0
-        self.rewards[numbers[is_new]] = observations.rewards[is_new]
-
-    def grow(self, segments: int, arms: int) -> None:
-        """It keeps nothing by arm."""
-
-    def rescale(self, factor: float | None) -> None:
-        """It keeps no weights."""
-
-
 def join_log(
     settings: ExperimentSettings, decisions: EventBatch, rewards: EventBatch, left_out: Counter[str]
 ) -> DecisionOutcomes:
     """Joins them with every window closed, and adds what is left out. `arrival` is their time."""
-    recorder, outputs = _Recorder(len(decisions)), Outputs()
     events, arms = _prepared(decisions, rewards)
-    settings = settings.model_copy(update=_WHOLE_LOG)
-    joiner, gate, store = _joiner(settings, arms, recorder)
     # All of it arrives at once, the decisions first, so nothing is forgotten and nothing waits.
-    now = int(events.arrival.max(initial=0))
-    step = Step(now, now, outputs, "")
+    now, outputs = int(events.arrival.max(initial=0)), Outputs()
+    step, experiment = Step(now, now, outputs, ""), Experiment("", {}, Setup({}), b"", None)
+    experiment.configure(settings.model_copy(update=_WHOLE_LOG | {"arms": arms}), "config", step)
+    shown, by_arm = [np.zeros(0, np.intp)], 0
     for start in range(0, len(events), _AT_ONCE):
         some = events.take(np.arange(start, min(start + _AT_ONCE, len(events))))
-        run = gate.start(some, np.full(len(some), now), step, store.held.waiting_for(some))
-        joiner.join(run, step)
+        run = experiment.admission.start(some, np.full(len(some), now), step)
+        shown.append(start + experiment.joiner.join(run, step).shown)
         run.finish(outputs)
-    shown, is_pull = store.impressions, np.zeros(len(decisions) + 1, bool)
-    is_pull[shown.get("offset", shown.having(np.arange(shown.first, shown.end), PULL))] = True
-    joiner.advance(now + settings.window + 1, step)
+        by_arm += int((run.having(Status.APPLIED) & ~run.has_id)[some.kind == Kind.REWARD].sum())
+    experiment.joiner.advance(now + settings.window + 1, step)
 
+    # The store's first rows are the decisions that were counted, and the rest are placeholders.
+    store, numbers = experiment.store.impressions, np.concatenate(shown)
+    roles, amounts = np.zeros(len(decisions), np.uint8), np.zeros(len(decisions))
+    rows = np.arange(len(numbers))
+    roles[numbers], amounts[numbers] = store.roles(rows), store.get("reward", rows)
     left_out.update(_REFUSALS[letter.reason] for letter in outputs.dead_letters)
-    left_out[_UNKNOWN] += int(recorder.trials[0])
+    left_out[_UNKNOWN] += by_arm + int(store.is_in(np.arange(store.end), State.PLACEHOLDER).sum())
     for key, why in _UNCOUNTED.items():
         left_out[why] += outputs.tally[key]
-    return DecisionOutcomes(is_pull[1:], recorder.trials[1:] > 0, recorder.rewards[1:])
-
-
-def _joiner(
-    settings: ExperimentSettings, arms: list[str], recorder: _Recorder
-) -> tuple[Joiner, Admission, Store]:
-    """The parts of an experiment that come before its model."""
-    catalogue, seen = Catalogue({}), SeenIds("ids", {}, {})
-    catalogue.change(arms, (), None, 0)
-    store = Store({}, {}, recorder.columns, token=str)
-    counts = Counts(settings, {}, {}, store.decisions, recorder)
-    delays = Delays({}, (), store.decisions)
-    gate = Admission(catalogue, Segments({}), seen, counts, recorder)
-    for part in (seen, store, delays, gate):
-        part.configure(settings)
-    counts.grow(1, len(catalogue))
-    counts.configure(settings, 0)
-    joiner = Joiner(
-        "",
-        settings,
-        {},
-        store=store,
-        catalogue=catalogue,
-        gate=gate,
-        observer=counts,
-        delays=delays,
-        rng=np.random.default_rng(0),
-    )
-    return joiner, gate, store
+    return DecisionOutcomes(roles & Role.PULL > 0, roles & Role.ANY_OUTCOME > 0, amounts)
 
 
 def _prepared(decisions: EventBatch, rewards: EventBatch) -> tuple[EventBatch, list[str]]:
@@ -159,10 +89,9 @@ def _prepared(decisions: EventBatch, rewards: EventBatch) -> tuple[EventBatch, l
     events = EventBatch.concatenate([decisions, rewards])
     names, numbers = numbered(events.arm.tolist())
     slots = [name and str(number % _SLOTS) for number, name in enumerate(names)]
-    offsets = np.append(np.arange(1, len(decisions) + 1), np.zeros(len(rewards), np.int64))
     times = np.append(_times(decisions, rewards), _times(rewards, decisions))
     arms = np.array(slots, object)[numbers]
-    events = events.replace(arm=arms, offset=offsets, arrival=times)
+    events = events.replace(arm=arms, arrival=times)
     return events, list(dict.fromkeys(filter(None, slots)))
 
 
