@@ -31,8 +31,8 @@ CHECKOUT = Path(__file__).parents[2]
 HOMES = 3
 SABOTEUR = (sys.executable, "-m", "tests.faults.saboteur")
 PATIENCE = 150
-LIGHT_LOAD = 0.3
-"""A `pause` for tests whose faults wait for a commit to strike, and so need no busy agents."""
+LIGHT_LOAD = {"pause": 0.4, "snapshot_interval": "3s"}
+"""A `Rig`'s options for tests. Their faults wait for a commit to strike, so few commits will do."""
 
 
 @contextmanager
@@ -129,6 +129,9 @@ class Rig(ExitStack):
             "PYTHONPATH": os.pathsep.join([str(CHECKOUT / "agent"), str(CHECKOUT)]),
             "OPENBLAS_NUM_THREADS": "1",
         } | (environment or {})
+        if unfenced:  # Nor may a timeout end its transaction, however long it is frozen.
+            environment["THOMPSON_AGENT_KAFKA__REQUEST_TIMEOUT"] = "5m"
+            environment["THOMPSON_AGENT_KAFKA__TRANSACTION_TIMEOUT"] = "10m"
         environment |= {f"THOMPSON_AGENT_KAFKA__{k.upper()}": v for k, v in self.settings.items()}
         agent = deployment.start(ready=False, program=self._program, environment=environment)
         agent.client, agent.order = client, path

@@ -14,7 +14,7 @@ def test_cut_commits_a_lost_leader_and_a_restart_of_the_cluster(
     with (
         behind_a_proxy(3) as (cluster, proxy),
         Rig(
-            tmp_path, cluster.bootstrap, prefix, window=6, pause=LIGHT_LOAD, session_timeout="4s"
+            tmp_path, cluster.bootstrap, prefix, window=6, session_timeout="4s", **LIGHT_LOAD
         ) as rig,
     ):
         rig.cluster, rig.proxy = cluster, proxy

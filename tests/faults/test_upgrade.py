@@ -28,7 +28,7 @@ def test_a_rolling_upgrade_loses_and_doubles_nothing(
     apache_kafka, tmp_path, prefix, release, released
 ):
     is_first = release == FIRST_RELEASE
-    options = {"program": PRODUCT, "released": is_first, "pause": LIGHT_LOAD}
+    options = LIGHT_LOAD | {"program": PRODUCT, "released": is_first, "snapshot_interval": "1s"}
     with Rig(tmp_path, apache_kafka.bootstrap, prefix, **options) as rig:
         deployment = rig.deployment
         with rig.load:

@@ -172,7 +172,7 @@ def test_a_token_that_the_broker_refuses_is_named_and_not_used_again(
 @pytest.mark.timeout(900)
 def test_no_count_suffers_from_a_quota_a_new_password_or_a_new_topic(server, prefix, tmp_path):
     with Rig(
-        tmp_path, server.bootstrap, prefix, window=6, pause=LIGHT_LOAD, session_timeout="4s"
+        tmp_path, server.bootstrap, prefix, window=6, session_timeout="4s", **LIGHT_LOAD
     ) as rig:
         rig.cluster = server
         with rig.load:
