@@ -17,8 +17,9 @@ from tests.support.backends import RealBackend, SimulatedBackend
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core import limits
 from thompson_agent.core.errors import BrokerFault, ConfigError
-from thompson_agent.kafka.adapter import OutOfRange, connect
+from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.adapters import tuning
+from thompson_agent.kafka.adapters.contract import OutOfRange
 from thompson_agent.kafka.adapters.kafka_python.link import Link
 from thompson_agent.kafka.adapters.librdkafka.member import LibrdkafkaMember
 

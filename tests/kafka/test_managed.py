@@ -12,7 +12,8 @@ from tests.support.clients import Clients, run_check, until
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError
-from thompson_agent.kafka.adapter import LoginRefused, connect
+from thompson_agent.kafka.adapter import connect
+from thompson_agent.kafka.adapters.contract import LoginRefused
 from thompson_agent.kafka.topics import ensure_topics
 
 HOME = {"home": {"arms": ["a", "b"], "decide": "on_request"}}

@@ -12,8 +12,8 @@ import pytest
 from tests.support.brokers_managed import TokenServer
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import BrokerFault, ConfigError
-from thompson_agent.kafka.adapter import LoginRefused
 from thompson_agent.kafka.adapters import faults, tokens
+from thompson_agent.kafka.adapters.contract import LoginRefused
 
 SECRET = "s3cret: +%/é"
 OAUTH = {"security_protocol": "SASL_SSL", "sasl_mechanism": "OAUTHBEARER"}

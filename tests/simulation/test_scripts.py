@@ -6,7 +6,7 @@ from tests.faults.registry import as_avro
 from tests.simulation.faults import CALLS, KINDS
 from tests.simulation.simulation import Simulation
 from thompson_agent.core.errors import StateError
-from thompson_agent.kafka.adapter import Cluster, Member, Reader, Writer
+from thompson_agent.kafka.adapters.contract import Cluster, Member, Reader, Writer
 from thompson_agent.kafka.topics import partition_for
 
 HOME = {"home": {"arms": ["a", "b"], "decide": "on_request"}}

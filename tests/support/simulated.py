@@ -6,7 +6,7 @@ from tests.simulation.kafka.adapter import SimulatedAdapter
 from tests.simulation.simulation import Simulation
 from tests.support.clients import run_command, write_config
 from tests.support.scraping import Scrape
-from thompson_agent.kafka.adapters import kafka_python
+from thompson_agent.kafka import adapter
 from thompson_agent.monitoring.collector import Collector
 
 
@@ -19,10 +19,10 @@ class SimulatedDeployment(Simulation):
         write_config(self.config_path, self.sections)
 
     def __enter__(self):
-        def connect(settings):
+        def connect(settings, _library):
             return SimulatedAdapter(self.broker, self.adapter.process, settings)
 
-        self.enter_context(patch.object(kafka_python, "KafkaPythonAdapter", connect))
+        self.enter_context(patch.object(adapter, "Adapter", connect))
         return super().__enter__()
 
     def command(self, *arguments, **options):
@@ -31,7 +31,7 @@ class SimulatedDeployment(Simulation):
 
     def metric(self, name, **labels):
         """The sum of the samples with these labels, over the agents that are running."""
-        collectors = (Collector(each.monitor, each.monitor.config.http) for each in self.running)
+        collectors = (Collector(each.monitor) for each in self.running)
         return sum(Scrape(each.scrape()).total(name, **labels) for each in collectors)
 
     def make_anew(self, name):

@@ -12,7 +12,7 @@ from queue import Empty
 from typing import Any
 
 from thompson_agent.core.errors import AgentError
-from thompson_agent.kafka.adapter import Cluster
+from thompson_agent.kafka.adapters.contract import Cluster
 from thompson_agent.kafka.appender import missing_topic
 
 log = logging.getLogger("thompson_agent.client")

@@ -15,7 +15,8 @@ from thompson_agent.client.background import RetryingThread, log, partition_coun
 from thompson_agent.client.policies import personal_policy, plain_policy
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.events import Source, split_allocation_key
-from thompson_agent.kafka.adapter import Partition, Reader, connect
+from thompson_agent.kafka.adapter import connect
+from thompson_agent.kafka.adapters.contract import Partition, Reader
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 _POLL_SECONDS = 0.2

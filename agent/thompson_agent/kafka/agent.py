@@ -11,7 +11,8 @@ from thompson_agent import logs
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import BrokerFault, ConfigError, InputError
 from thompson_agent.host import Every
-from thompson_agent.kafka.adapter import Adapter, LoginRefused
+from thompson_agent.kafka.adapter import Adapter
+from thompson_agent.kafka.adapters.contract import LoginRefused
 from thompson_agent.kafka.session import Session
 from thompson_agent.kafka.step_limit import StepLimit
 from thompson_agent.monitoring.monitor import Monitor

@@ -9,7 +9,8 @@ from thompson_agent.core.errors import BrokerFault, ConfigError, StateError
 from thompson_agent.engine.engine import shared_cells, shared_state
 from thompson_agent.host import Host
 from thompson_agent.kafka import repartition
-from thompson_agent.kafka.adapter import Adapter, Assignment, Cluster, Member, Partition, connect
+from thompson_agent.kafka.adapter import Adapter, connect
+from thompson_agent.kafka.adapters.contract import Assignment, Cluster, Member, Partition
 from thompson_agent.kafka.dead_letters import partition_of_retry_key
 from thompson_agent.kafka.fencing import fence, transactional_id
 from thompson_agent.kafka.reading import read_between

@@ -12,7 +12,8 @@ from thompson_agent.config.values import DAY, format_duration
 from thompson_agent.core import limits
 from thompson_agent.core.errors import AgentError, BrokerFault, ConfigError, StateError
 from thompson_agent.kafka import repartition
-from thompson_agent.kafka.adapter import Adapter, Cluster, connect
+from thompson_agent.kafka.adapter import Adapter, connect
+from thompson_agent.kafka.adapters.contract import Cluster
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.recovery import Recovery
 from thompson_agent.kafka.topics import all_topics, cleanup_policy, plan_topics, topic_problems

@@ -9,7 +9,8 @@ from thompson_agent.config.root import Config
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.events import Source
-from thompson_agent.kafka.adapter import Partition, Record, connect
+from thompson_agent.kafka.adapter import connect
+from thompson_agent.kafka.adapters.contract import Partition, Record
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.stored import partition_counts, partitions_of
 from thompson_agent.kafka.topics import partition_for

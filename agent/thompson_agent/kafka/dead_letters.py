@@ -9,7 +9,8 @@ from thompson_agent.core import limits
 from thompson_agent.core.events import DeadLetter, Source
 from thompson_agent.engine.engine import shared_state
 from thompson_agent.kafka import repartition
-from thompson_agent.kafka.adapter import Headers, Record, connect
+from thompson_agent.kafka.adapter import connect
+from thompson_agent.kafka.adapters.contract import Headers, Record
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.kafka.stored import partition_counts, partitions_of, read_homes
 

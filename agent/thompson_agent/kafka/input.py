@@ -16,8 +16,8 @@ from thompson_agent.config.root import Config
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import BrokerFault
 from thompson_agent.host import Every, Host
-from thompson_agent.kafka.adapter import Cluster, Partition, Reader
 from thompson_agent.kafka.adapters import polled
+from thompson_agent.kafka.adapters.contract import Cluster, Partition, Reader
 from thompson_agent.kafka.open_transactions import OpenTransactions
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.start_offsets import StartOffsets

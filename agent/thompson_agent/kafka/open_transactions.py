@@ -7,7 +7,7 @@ and no experiment's windows close.
 from collections.abc import Mapping
 
 from thompson_agent import logs
-from thompson_agent.kafka.adapter import Cluster, Partition
+from thompson_agent.kafka.adapters.contract import Cluster, Partition
 
 _ASK_AFTER = 5_000
 _WARN_AFTER = 30_000

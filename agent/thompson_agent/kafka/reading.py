@@ -4,7 +4,8 @@ from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 
 from thompson_agent.core.errors import BrokerFault
-from thompson_agent.kafka.adapter import Adapter, Partition, Record
+from thompson_agent.kafka.adapter import Adapter
+from thompson_agent.kafka.adapters.contract import Partition, Record
 
 _GRACE = 30.0
 """Seconds to wait beyond the timeout that ends an agent's open transaction."""

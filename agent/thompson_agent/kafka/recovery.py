@@ -7,7 +7,8 @@ from typing import NamedTuple
 from thompson_agent import logs
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.errors import StateError
-from thompson_agent.kafka.adapter import Adapter, Cluster
+from thompson_agent.kafka.adapter import Adapter
+from thompson_agent.kafka.adapters.contract import Cluster
 from thompson_agent.kafka.reading import read_between
 from thompson_agent.snapshots.cells import Cells
 from thompson_agent.snapshots.changelog import Changelog, LogRange

@@ -12,7 +12,8 @@ from thompson_agent.core import limits
 from thompson_agent.core.errors import BrokerFault
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.host import Every
-from thompson_agent.kafka.adapter import Adapter, Assignment, Writer
+from thompson_agent.kafka.adapter import Adapter
+from thompson_agent.kafka.adapters.contract import Assignment, Writer
 from thompson_agent.kafka.adapters.tuning import max_poll_interval_ms
 from thompson_agent.kafka.dead_letters import stale_retry_keys
 from thompson_agent.kafka.fencing import fence, transactional_id

@@ -9,7 +9,7 @@ from typing import Any
 from thompson_agent.config.root import Config
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.engine import Engine
-from thompson_agent.kafka.adapter import Partition
+from thompson_agent.kafka.adapters.contract import Partition
 from thompson_agent.kafka.recovery import RestoredState
 from thompson_agent.kafka.topics import partition_for, recreated_topics
 

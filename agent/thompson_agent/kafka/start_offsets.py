@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from thompson_agent import logs
 from thompson_agent.config.root import Config
-from thompson_agent.kafka.adapter import Cluster, Partition
+from thompson_agent.kafka.adapters.contract import Cluster, Partition
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.monitoring.monitor import Monitor
 

@@ -7,7 +7,8 @@ from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.engine.engine import Engine
 from thompson_agent.engine.view import ExperimentView
-from thompson_agent.kafka.adapter import Adapter, Cluster, Partition, connect
+from thompson_agent.kafka.adapter import Adapter, connect
+from thompson_agent.kafka.adapters.contract import Cluster, Partition
 from thompson_agent.kafka.recovery import Recovery, RestoredState
 
 

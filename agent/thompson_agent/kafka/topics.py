@@ -12,7 +12,7 @@ from thompson_agent.config.topic_settings import COMPACTED
 from thompson_agent.config.values import DAY, HOUR, MINUTE
 from thompson_agent.core.errors import BrokerFault, ConfigError
 from thompson_agent.host import REAL, Host
-from thompson_agent.kafka.adapter import Cluster
+from thompson_agent.kafka.adapters.contract import Cluster
 
 _APPEAR_SECONDS = 15
 

@@ -8,7 +8,7 @@ from thompson_agent.config.kafka import Topics
 from thompson_agent.core.events import AllocationEvent, DeadLetter, allocation_key
 from thompson_agent.host import Host
 from thompson_agent.kafka import dead_letters
-from thompson_agent.kafka.adapter import Assignment, Partition, Writer
+from thompson_agent.kafka.adapters.contract import Assignment, Partition, Writer
 from thompson_agent.kafka.routing import Partitioner
 from thompson_agent.kafka.shard import Shard
 from thompson_agent.kafka.step_limit import StepLimit

@@ -14,7 +14,7 @@ from thompson_agent.core.tally import UNKNOWN_TYPE, Outcome, Tally
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.host import Every, Host
 from thompson_agent.kafka import repartition
-from thompson_agent.kafka.adapter import Partition
+from thompson_agent.kafka.adapters.contract import Partition
 from thompson_agent.kafka.input import InputReader
 from thompson_agent.kafka.routing import Routed, Router
 from thompson_agent.kafka.shard import Shard

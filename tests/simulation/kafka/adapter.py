@@ -8,7 +8,8 @@ from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import AgentError, BrokerFault, ConfigError
 from thompson_agent.core.events import Source
 from thompson_agent.kafka.adapters import tuning
-from thompson_agent.kafka.adapters.contract import Assignment, OutOfRange, Record, Throttled
+from thompson_agent.kafka.adapters.contract import Assignment, OutOfRange, Record
+from thompson_agent.kafka.adapters.throttle import Throttled
 
 _LEAST_SESSION_TIMEOUT = 1000
 

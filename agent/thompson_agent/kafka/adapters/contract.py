@@ -6,7 +6,7 @@ where only the user can help (a wrong password, an untrusted certificate, a miss
 never raises and returns within seconds even when the broker is gone.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,7 +14,7 @@ from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.batch import Messages
 from thompson_agent.core.errors import BrokerFault, ConfigError
 from thompson_agent.core.events import Source
-from thompson_agent.host import Host
+from thompson_agent.kafka.adapters.throttle import Throttle
 
 Partition = tuple[str, int]
 Headers = Sequence[tuple[str, bytes]]
@@ -42,13 +42,6 @@ class OutOfRange(BrokerFault):
 
 class LoginRefused(ConfigError):
     """A password, token or certificate does not work. It may work again after a rotation."""
-
-
-class Throttled(NamedTuple):
-    """Seconds for which brokers have held requests back, to enforce a quota."""
-
-    writing: float
-    reading: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,20 +155,10 @@ class Writer(Protocol):
     def close(self) -> None: ...
 
 
-class Adapter(Protocol):
-    """Opens connections with one library and one set of settings."""
+class Library(NamedTuple):
+    """One client library's ways to open each kind of connection."""
 
-    settings: KafkaSettings
-    host: Host
-    """The machine whose time passes while a call waits."""
-
-    def throttled(self) -> Throttled:
-        """How long all its readers and writers have been throttled so far."""
-
-    def cluster(self) -> Cluster: ...
-
-    def reader(self) -> Reader: ...
-
-    def member(self, group: str, topic: str) -> Member: ...
-
-    def writer(self, transactional_id: str | None = None) -> Writer: ...
+    cluster: Callable[[KafkaSettings], Cluster]
+    reader: Callable[[KafkaSettings, Throttle], Reader]
+    member: Callable[[KafkaSettings, str, str], Member]
+    writer: Callable[[KafkaSettings, str | None, Throttle], Writer]

@@ -1,6 +1,14 @@
 """How long brokers have held requests back to enforce a quota."""
 
 import time
+from typing import NamedTuple
+
+
+class Throttled(NamedTuple):
+    """Seconds for which brokers have held requests back, to enforce a quota."""
+
+    writing: float
+    reading: float
 
 
 class Throttle:
