@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.paper import table
 from benchmarks.studies import Site, Visitors, mean_cell, named, ratio_cell, runs_option
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.events import Prior
 

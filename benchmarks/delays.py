@@ -24,7 +24,7 @@ from benchmarks.studies import (
     ratio_cell,
     runs_option,
 )
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import Kind
 from thompson_agent.engine.view import DelayView
 from thompson_agent.offline.simulation import regret_plot

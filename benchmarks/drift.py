@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.paper import table
 from benchmarks.studies import COLOURS, Site, Visitors, images_option, mean_cell, named, runs_option
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.offline.simulation import regret_plot
 
 BEFORE = named([0.06, 0.04, 0.04, 0.03])

@@ -15,7 +15,7 @@ import click
 import numpy as np
 
 from thompson_agent import ThompsonSampler
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 BATCH = 1000
 SINGLE_TARGETS = {10: 3, 100: 6, 1000: 12}

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.paper import table
 from benchmarks.studies import Site, Visitors, grouped, mean_cell, named, ratio_cell
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import Kind
 from thompson_agent.engine.decide.cache import RefreshBudget
 

@@ -9,8 +9,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.regret import lai_robbins
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.errors import AgentError
 from thompson_agent.offline.rates import read_rates
 from thompson_agent.offline.simulation import past_tests, regret_plot

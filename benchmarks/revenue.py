@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.paper import table
 from benchmarks.studies import mean_cell, ratio_cell, runs_option
 from benchmarks.verdict import SHOP
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, play
 
 Rng = np.random.Generator

@@ -8,8 +8,8 @@ from scipy.special import expit, logit
 
 from benchmarks.paper import table
 from benchmarks.studies import Site, Visitors, grouped, named, ratio_cell, runs_option
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import Kind
 
 DEFAULT = ExperimentSettings().segment_strength

@@ -15,9 +15,9 @@ import orjson
 from numpy.typing import ArrayLike
 from scipy.stats import t as student
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.codec.outputs import encode_decisions
 from thompson_agent.config.root import Config
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.engine.decide.cache import RefreshBudget
 from thompson_agent.engine.engine import Engine

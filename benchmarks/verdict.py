@@ -11,8 +11,8 @@ from benchmarks.paper import table
 from benchmarks.studies import ratio_cell, runs_option
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.config.root import Config
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.engine.engine import Engine
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, Traffic, play

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.paper import table
 from benchmarks.studies import mean_cell, ratio_cell, runs_option
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import probability_best
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.offline.simulation.engine_runs import (
     Delay,
     EnginePlayer,

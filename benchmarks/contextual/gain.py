@@ -17,7 +17,7 @@ from benchmarks.studies import Site, mean_cell, runs_option
 from thompson_agent.analysis.gain import Gain
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import Kind
 
 _ARMS, _KINDS, _EACH = "abc", "xy", 250

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.contextual.features import Category, Feature
+from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.engine.view import ExperimentView
 
 _FEATURES, _GROUPS = 3, 6

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.timeline import cut_periods
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.grouping import sums_by
 from thompson_agent.engine.view import PeriodsView
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.winner import ALPHA
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
 
 _OWN_RATE = 100.0

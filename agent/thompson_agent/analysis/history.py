@@ -7,7 +7,7 @@ import numpy as np
 from thompson_agent.analysis.gain import Gain
 from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.grouping import sums_by
 from thompson_agent.models.views import ComparisonView
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thompson_agent.analysis.evidence import Evidence
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 _EVEN_SHARES = np.array([0.05, 0.1, 0.2, 0.5, 1])
 """The parts of the traffic that a suggested floor splits evenly."""

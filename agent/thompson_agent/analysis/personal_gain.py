@@ -13,7 +13,7 @@ arm, no weight reaches the cap and nothing rests on the model.
 import numpy as np
 
 from thompson_agent.analysis.gain import LEAST_VARIANCE, Gain, radius_of
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.models.views import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST
 
 _LOWEST_CAP = 2

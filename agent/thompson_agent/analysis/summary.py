@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import betaincinv
 
 from thompson_agent.analysis.trend import Trend, trend_of
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.best import BestArm, best_arm
 from thompson_agent.bandit.regret import hindsight_gaps
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.engine.view import ExperimentView, SegmentView
 
 SILENT_PULLS = 20

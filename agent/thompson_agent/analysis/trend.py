@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.bandit.trend import PeriodCounts, fit_factors
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
 from thompson_agent.engine.view import PeriodsView
 

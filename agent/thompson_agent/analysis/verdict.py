@@ -10,7 +10,7 @@ from thompson_agent.analysis.outlook import Outlook, outlook_of
 from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.summary import Summary, largest_segments
 from thompson_agent.analysis.winner import Contest
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.models.views import ComparisonView
 
 _FEW_RESTRICTED = 0.02

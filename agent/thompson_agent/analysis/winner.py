@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from thompson_agent.analysis.evidence import Evidence
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
 
 ALPHA = 0.05

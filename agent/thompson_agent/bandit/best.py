@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, Grid, landmarks
+from thompson_agent.core.arrays import Floats
 
 _FEW = 48
 """Up to this many arms, looking for ones to skip costs more than integrating them."""

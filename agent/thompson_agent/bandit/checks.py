@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.refusals import suggestion
 
 Item = TypeVar("Item")

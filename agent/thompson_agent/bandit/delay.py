@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 
 _PER_DOUBLING = 6
 BINS = 224

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import betaincinv, betaln, digamma, logit, ndtri, zeta
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import probability_best
+from thompson_agent.core.arrays import Floats, Indices
 
 DRAWS_AT_ONCE = 500_000
 """Values of θ held in memory at a time."""

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.weights import Weights
@@ -23,6 +22,7 @@ from thompson_agent.bandit.draws import DRAWS_AT_ONCE, pick
 from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.slates import largest
 from thompson_agent.bandit.subsets import CdfTable
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.contexts import Context
 
 _REQUESTS_AT_ONCE, _PROBABILITIES_AT_ONCE = 256, 1 << 18

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import best_arm
 from thompson_agent.bandit.draws import draw_logits, quantile_logits
+from thompson_agent.core.arrays import Floats, Indices
 
 
 class BetaPosteriors:

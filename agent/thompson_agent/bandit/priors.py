@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 LEAST_OBSERVATIONS = 30
 """Siblings with fewer observations than this in all say too little."""

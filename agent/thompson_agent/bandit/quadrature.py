@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import betainc, betaln, expit, gammaln, log_expit
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 NEGLIGIBLE = 1e-15
 """The probability given to what lies outside the grid, so that nothing gets 0."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import rel_entr
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 WELL_TRIED = 30
 """Observations that an arm needs to be taken for the best, once any arm has twice as many."""

@@ -6,11 +6,11 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from thompson_agent.bandit import checks
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.bandit.best import probability_best
 from thompson_agent.bandit.draws import DrawsAhead, draw_best, draw_logits, flip_coins
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.slates import PositionProbabilities, largest
+from thompson_agent.core.arrays import Indices
 
 Arm = TypeVar("Arm", bound=Hashable)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 _PRIOR_ORDERS = 3.0
 """Each arm starts with at least this many orders of the usual size and spread."""

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import betainc, expit, ndtr
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.draws import DRAWS_AT_ONCE, draw_logits
 from thompson_agent.bandit.quadrature import ENDS, LEVELS, NEGLIGIBLE, landmarks, shared_grid
+from thompson_agent.core.arrays import Floats, Indices
 
 _MOST_ENTRIES = 3_000_000
 """The most arms × nodes × positions that are integrated exactly."""

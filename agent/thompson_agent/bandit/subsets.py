@@ -13,12 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.cache import TableCache
 from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.bandit.quadrature import ENDS, LEVELS, landmarks, shared_grid
 from thompson_agent.bandit.slates import PositionProbabilities
 from thompson_agent.bandit.tables import BestTable, PositionTable, Tabulation
+from thompson_agent.core.arrays import Flags, Floats, Indices
 
 _TABLE_BYTES = 24_000_000
 """The size of the largest table that is built."""

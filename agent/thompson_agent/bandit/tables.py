@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.quadrature import NEGLIGIBLE
+from thompson_agent.core.arrays import Flags, Floats, Indices
 
 _LEAST_LOG = -200.0
 """Logarithms are raised to this, because arithmetic that underflows is slow."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 
 _TICKS_PER_SECOND = 32
 """A tick must be too short for both the rates and the shares to jump in it. This is a power of

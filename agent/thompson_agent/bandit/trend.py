@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.grouping import distinct, first_positions, sums_by
 
 _PERIOD_PRIOR, _POSITION_PRIOR, _RATE_PRIOR = 0.1, 1.0, 1.0

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.client import arguments, sticky
+from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.core.contexts import Context
 
 if TYPE_CHECKING:

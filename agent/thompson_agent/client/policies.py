@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.contextual.weights import FAMILY, Weights
 from thompson_agent.bandit.policy import PersonalPolicy, PlainPolicy, Rules
 from thompson_agent.bandit.posteriors import BetaPosteriors
+from thompson_agent.core.arrays import Floats
 
 _WIDEST_RATIO = 1e8
 """In a slate without posteriors, no arm is taken to be more than this much rarer than another."""

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from thompson_agent.bandit.arrays import Flags
 from thompson_agent.client import arguments, events, sticky
 from thompson_agent.client.allocation import Allocation, LatestAllocations
 from thompson_agent.client.arguments import Name
@@ -18,6 +17,7 @@ from thompson_agent.client.fallback import Fallback, fallback_allocation
 from thompson_agent.client.process import ProcessState
 from thompson_agent.client.results import Decision, NoAllocation, Slate, Stats
 from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.core.arrays import Flags
 from thompson_agent.core.contexts import as_context, with_segment
 from thompson_agent.kafka.adapter import connect
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Floats
 
 Keys = NDArray[np.uint64]
 
@@ -40,7 +41,7 @@ def arm_keys(arms: Iterable[str]) -> Keys:
     return np.fromiter(map(_arm_key, arms), np.uint64)
 
 
-def uniforms(unit: int, arms: Keys) -> NDArray[np.float64]:
+def uniforms(unit: int, arms: Keys) -> Floats:
     """A number strictly between 0 and 1 for each arm, whatever the other arms are."""
     mixed = arms ^ np.array(unit, np.uint64)
     mixed *= _FIRST
@@ -53,6 +54,6 @@ def uniforms(unit: int, arms: Keys) -> NDArray[np.float64]:
     return result
 
 
-def scores(unit: int, arms: Keys, weights: NDArray[np.float64]) -> NDArray[np.float64]:
+def scores(unit: int, arms: Keys, weights: Floats) -> Floats:
     """The unit's arm is the one with the lowest."""
     return weights / np.log(uniforms(unit, arms))

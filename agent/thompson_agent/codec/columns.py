@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 from thompson_agent.codec.event import FIELDS_OF, FORMS, NAME, NAMES, TYPES
 from thompson_agent.codec.table import FieldTable
 from thompson_agent.codec.timestamps import parse_timestamps
+from thompson_agent.core.arrays import Array, Flags
 from thompson_agent.core.batch import COLUMNS, UNSTAMPED, Kind
 from thompson_agent.core.names import as_name
 
-Mask = NDArray[np.bool_]
+Mask = Flags
 
 _KINDS: dict[str | None, int] = {name: int(Kind[name.upper()]) for name in TYPES}
 _READ_BY = {field: np.array([field in FIELDS_OF[kind] for kind in Kind]) for field in FORMS}
 
 
 class _Read(NamedTuple):
-    array: NDArray[Any]
+    array: Array
     present: Mask
     unusable: list[int]
 
@@ -30,7 +31,7 @@ class FieldColumns:
 
     def __init__(self, table: FieldTable, default_kind: Kind) -> None:
         self.nowhere: Mask = np.zeros(table.size, np.bool_)
-        self.arrays: dict[str, NDArray[Any]] = {}
+        self.arrays: dict[str, Array] = {}
         self.unusable = {"type": table.unusable.get("type", [])}
         """For each field, the rows that read it and cannot use its value."""
         self._present: dict[str, Mask] = {}
@@ -70,7 +71,7 @@ class FieldColumns:
             kinds[counted & (kinds == Kind.REWARD)] = Kind.TOTALS
         return kinds
 
-    def _keep(self, field: str, array: NDArray[Any], present: Mask) -> None:
+    def _keep(self, field: str, array: Array, present: Mask) -> None:
         reads = _READ_BY[field].take(self.kind)
         if field in self.unusable:
             self.unusable[field] = [row for row in self.unusable[field] if reads[row]]

@@ -31,7 +31,8 @@ from thompson_agent.codec.table import FieldTable
 from thompson_agent.codec.translation import Translated, Translator
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
-from thompson_agent.core.batch import COLUMNS, EventBatch, Kind, Messages, Rows
+from thompson_agent.core.arrays import Indices
+from thompson_agent.core.batch import COLUMNS, EventBatch, Kind, Messages
 from thompson_agent.core.events import DeadLetter
 from thompson_agent.core.refusals import Refusal
 
@@ -50,7 +51,7 @@ class _Partial(NamedTuple):
     """What one way of decoding gave: events and dead letters, with their messages' numbers."""
 
     events: EventBatch
-    origins: Rows
+    origins: Indices
     refused: list[tuple[int, DeadLetter]]
 
 
@@ -139,7 +140,7 @@ class Decoder:
 
     def _take_apart(
         self, messages: Messages, rows: list[int], most: int
-    ) -> tuple[list[Translated], Rows, list[int], int]:
+    ) -> tuple[list[Translated], Indices, list[int], int]:
         """What the messages at `rows` become, the row that each is from, the row of each record
         that is skipped, and the row at which this stopped."""
         translator, framed = self._translator(messages.topic), self._framed
@@ -165,7 +166,7 @@ class Decoder:
         return translated, np.array(origins, np.intp), skipped, len(messages)
 
     def _from_events(
-        self, events: list[Event], rows: Rows, messages: Messages, parse: Parse
+        self, events: list[Event], rows: Indices, messages: Messages, parse: Parse
     ) -> _Partial:
         raws = COLUMNS["raw"].array(messages.values, len(messages))[rows]
         table = FieldTable.of_events(events[: len(rows)], lambda row: parse(raws[row]))
@@ -173,7 +174,7 @@ class Decoder:
         return _without_refused(batch, rows, refusals, messages)
 
     def _from_records(
-        self, translated: list[Translated], rows: Rows, messages: Messages
+        self, translated: list[Translated], rows: Indices, messages: Messages
     ) -> _Partial:
         raws, contents, mappings = (list(map(itemgetter(place), translated)) for place in range(3))
         known = {row: each for row, each in enumerate(contents) if isinstance(each, Refusal)}
@@ -190,7 +191,7 @@ class Decoder:
         return _without_refused(batch, rows, refusals, messages)
 
     def _validate(
-        self, table: FieldTable, rows: Rows, messages: Messages, **given: np.ndarray
+        self, table: FieldTable, rows: Indices, messages: Messages, **given: np.ndarray
     ) -> tuple[EventBatch, dict[int, Refusal]]:
         """Every row of the table as an event, and the refusals of those that are bad."""
         if not table.size:
@@ -215,7 +216,7 @@ class Decoder:
 
 
 def _without_refused(
-    batch: EventBatch, rows: Rows, refusals: dict[int, Refusal], messages: Messages
+    batch: EventBatch, rows: Indices, refusals: dict[int, Refusal], messages: Messages
 ) -> _Partial:
     if not refusals:
         return _Partial(batch, rows, [])

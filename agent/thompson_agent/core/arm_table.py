@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from thompson_agent.core.columns import Array, pack_columns, unpack_columns
-
-_Floats = NDArray[np.float64]
+from thompson_agent.core.arrays import Array, Floats
+from thompson_agent.core.columns import pack_columns, unpack_columns
 
 
 class ArmTable:
@@ -23,7 +22,7 @@ class ArmTable:
         """[quantity, segment, arm], with room for more segments than there are."""
         self._changed = np.zeros((1, 0), bool)
         self._is_changed = False
-        self._wholes: dict[str, _Floats] = {}
+        self._wholes: dict[str, Floats] = {}
         self.shape = 1, 0
         for block in unpack_columns(stored):
             place = block.pop("segment"), block.pop("arm")
@@ -31,20 +30,20 @@ class ArmTable:
             for name, values in block.items():
                 self[name][place] = values
 
-    def __getitem__(self, name: str) -> _Floats:
+    def __getitem__(self, name: str) -> Floats:
         """[segment, arm]. It must not be written to."""
         return self._values[self._numbers[name], : self.shape[0]]
 
-    def of(self, name: str, segment: int) -> _Floats:
+    def of(self, name: str, segment: int) -> Floats:
         """[arm]: one segment's sums. Here 0 stands for the whole experiment."""
         if segment or self.shape[0] == 1:
-            row: _Floats = self._values[self._numbers[name], segment]
+            row: Floats = self._values[self._numbers[name], segment]
             return row
         if name not in self._wholes:
             self._wholes[name] = self[name].sum(axis=0)
         return self._wholes[name]
 
-    def add(self, segments: Array, arms: Array, **amounts: _Floats | float) -> None:
+    def add(self, segments: Array, arms: Array, **amounts: Floats | float) -> None:
         """A segment and arm may come several times."""
         places = arms.astype(np.intp, copy=False)
         if self.shape[0] > 1:

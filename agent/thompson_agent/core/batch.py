@@ -14,12 +14,10 @@ from typing import Any, Generic, Self, TypeVar, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from thompson_agent.core.arrays import Array, Flags, Indices
 from thompson_agent.core.events import Source
 
-Rows = NDArray[np.intp]
-"""Positions within a batch."""
 Objects = NDArray[np.object_]
-Times = NDArray[np.int64]
 
 UNSTAMPED = -1
 """Stands for a time that is not known."""
@@ -173,7 +171,7 @@ class EventBatch:
     """Of a control event: "pause", "resume", "reset" or "delete"."""
 
     def __init__(
-        self, size: int, columns: Mapping[str, NDArray[Any]], rows: Rows | None = None
+        self, size: int, columns: Mapping[str, Array], rows: Indices | None = None
     ) -> None:
         """`size` events: those at `rows` of the columns, or else all of them."""
         self._size, self._columns, self._rows = size, columns, rows
@@ -203,32 +201,32 @@ class EventBatch:
         """False if every event is sure to have this field's default."""
         return name in self._columns
 
-    def is_present(self, name: str) -> NDArray[np.bool_]:
+    def is_present(self, name: str) -> Flags:
         """Which events have this field of text or of a list. An empty list counts as absent."""
         if name not in self._columns:
             return np.zeros(self._size, bool)
         values: Objects = getattr(self, name)
         return values.astype(bool)
 
-    def present(self, name: str) -> Rows:
+    def present(self, name: str) -> Indices:
         """The positions of the events that have this field."""
         return self.is_present(name).nonzero()[0]
 
-    def column(self, name: str) -> NDArray[Any]:
+    def column(self, name: str) -> Array:
         if (values := self._columns.get(name)) is None:
             return COLUMNS[name].defaults(self._size)
         return values if self._rows is None else values[self._rows]
 
-    def take(self, rows: Rows) -> "EventBatch":
+    def take(self, rows: Indices) -> "EventBatch":
         return EventBatch(
             len(rows), self._columns, rows if self._rows is None else self._rows[rows]
         )
 
-    def where(self, wanted: NDArray[np.bool_]) -> "EventBatch":
+    def where(self, wanted: Flags) -> "EventBatch":
         rows = wanted.nonzero()[0]
         return self if len(rows) == self._size else self.take(rows)
 
-    def replace(self, **columns: NDArray[Any]) -> "EventBatch":
+    def replace(self, **columns: Array) -> "EventBatch":
         """The same events, with these columns in place of their own."""
         return EventBatch(self._size, {name: self.column(name) for name in self._columns} | columns)
 

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 import orjson
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-Array = NDArray[Any]
-Selection = NDArray[np.intp] | range
+from thompson_agent.core.arrays import Array, Indices
+
+Selection = Indices | range
 """Row numbers. A range is read without a copy."""
 
 _Table = TypeVar("_Table", bound=tuple[Array, ...])

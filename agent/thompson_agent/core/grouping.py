@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-_Rows = NDArray[np.intp]
+from thompson_agent.core.arrays import Floats, Indices
+
 _Key = TypeVar("_Key", bound=Hashable)
 
 
-def numbered(values: Sequence[_Key]) -> tuple[list[_Key], _Rows]:
+def numbered(values: Sequence[_Key]) -> tuple[list[_Key], Indices]:
     """The distinct values in order of appearance, and each value's index among them."""
     found = list(dict.fromkeys(values))
     if len(found) <= 1:
@@ -19,7 +20,7 @@ def numbered(values: Sequence[_Key]) -> tuple[list[_Key], _Rows]:
     return found, np.fromiter(map(numbers.__getitem__, values), np.intp, len(values))
 
 
-def distinct(numbers: _Rows) -> tuple[_Rows, _Rows]:
+def distinct(numbers: Indices) -> tuple[Indices, Indices]:
     """The distinct numbers in order, and each one's index among them. None may be negative.
 
     It is `np.unique`, made quick for numbers that are small or nearly in order.
@@ -36,19 +37,19 @@ def distinct(numbers: _Rows) -> tuple[_Rows, _Rows]:
     return ordered[is_new], place
 
 
-def sums_by(numbers: _Rows, amounts: NDArray[np.float64], size: int = 0) -> NDArray[np.float64]:
+def sums_by(numbers: Indices, amounts: Floats, size: int = 0) -> Floats:
     """The sum of the amounts for each number from 0, and for at least `size` numbers."""
     return np.asarray(np.bincount(numbers, amounts, size), np.float64)
 
 
-def first_positions(places: _Rows, count: int) -> _Rows:
+def first_positions(places: Indices, count: int) -> Indices:
     """For each number below `count`, where it first stands. Each must stand somewhere."""
     firsts = np.empty(count, np.intp)
     firsts[places[::-1]] = np.arange(len(places) - 1, -1, -1)
     return firsts
 
 
-def groups(numbers: NDArray[np.integer[Any]]) -> Iterator[tuple[int, _Rows]]:
+def groups(numbers: NDArray[np.integer[Any]]) -> Iterator[tuple[int, Indices]]:
     """Each distinct number, from the least, with its indexes in rising order."""
     if not len(numbers):
         return
@@ -67,7 +68,7 @@ def groups(numbers: NDArray[np.integer[Any]]) -> Iterator[tuple[int, _Rows]]:
         yield number, sorter[start:end]
 
 
-def earlier_copies(numbers: NDArray[np.integer[Any]]) -> _Rows:
+def earlier_copies(numbers: NDArray[np.integer[Any]]) -> Indices:
     """For each index, how many earlier ones hold the same number."""
     sorter = numbers.argsort(kind="stable")
     ordered = numbers[sorter]

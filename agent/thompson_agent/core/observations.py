@@ -4,12 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array
-
-_Floats = NDArray[np.float64]
+from thompson_agent.core.arrays import Array, Flags, Floats, Times
 
 LARGEST_REWARD = 1e60
 """A reward counts as at most this far from 0, so that sums of squares stay finite."""
@@ -25,16 +21,16 @@ class Observations(NamedTuple):
     """When the pull was made. It is `UNSTAMPED` where totals take back earlier silence."""
     positions: Array
     """The place in a slate, from 1, or 0."""
-    trials: _Floats
+    trials: Floats
     """1 for one decision or reward, and any number for totals. Negative in a retraction."""
-    successes: _Floats
+    successes: Floats
     """How many of the trials the model judged successes. It has their sign."""
-    rewards: _Floats
+    rewards: Floats
     """What each of the trials earned, in the reward's own units. Silence is 0, and totals NaN."""
     kept: Mapping[str, Array] = {}
     """The model's `columns`. It is empty for outcomes that name no decision."""
 
-    def only(self, wanted: NDArray[np.bool_]) -> "Observations":
+    def only(self, wanted: Flags) -> "Observations":
         if np.count_nonzero(wanted) == len(wanted):
             return self
         kept = {name: values[wanted] for name, values in self.kept.items()}
@@ -44,7 +40,7 @@ class Observations(NamedTuple):
     def negated(self) -> "Observations":
         return self._replace(trials=-self.trials, successes=-self.successes)
 
-    def earnings(self) -> tuple[_Floats, _Floats]:
+    def earnings(self) -> tuple[Floats, Floats]:
         """How many of each row's trials earned its reward, and that reward.
 
         A success among totals is a reward of 1.

@@ -8,11 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
-from thompson_agent.core.batch import EventBatch, Kind, Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices, Times
+from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import UNKNOWN_ARM, Catalogue
 from thompson_agent.engine.run import Run, Step

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.events import Prior
 from thompson_agent.core.refusals import Reason, Refusal, suggestion

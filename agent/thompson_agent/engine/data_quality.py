@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.events import DeadLetter, Refused, with_refusals
 from thompson_agent.core.refusals import Reason

@@ -15,7 +15,8 @@ import orjson
 from xxhash import xxh3_64_hexdigest, xxh3_128_intdigest
 
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Times
+from thompson_agent.core.arrays import Times
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.core.events import Prior
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.engine.admission import Admission

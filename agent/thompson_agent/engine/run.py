@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
-from thompson_agent.core.batch import EventBatch, Kind, Times
+from thompson_agent.core.arrays import Flags, Indices, Times
+from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome
 from thompson_agent.engine.outputs import Outputs

@@ -6,8 +6,8 @@ from itertools import repeat
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Indices
 from thompson_agent.snapshots.cells import Journal
 
 

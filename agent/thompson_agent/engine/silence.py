@@ -7,9 +7,8 @@ here follows from that.
 
 import sys
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Flags, Floats, Times
 
 
 class SilenceRule:

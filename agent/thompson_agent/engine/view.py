@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.events import Refused
 from thompson_agent.models.views import ContextView
 
@@ -26,9 +27,9 @@ class SegmentView:
     successes: NDArray[np.int64]
     """As observed: without the prior, and not decayed."""
     failures: NDArray[np.int64]
-    alpha: NDArray[np.float64]
+    alpha: Floats
     """The posterior: prior, observations after decay, and open decisions by their age."""
-    beta: NDArray[np.float64]
+    beta: Floats
     span: tuple[float, float] = (0.0, 1.0)
     """What the Betas' 0 and 1 stand for. If the model `learns_amounts`, it is in their units."""
 
@@ -54,24 +55,24 @@ class PeriodsView:
     first: NDArray[np.int64]
     """The earliest event time in each bucket, in order. It is 0 for counts from format 1."""
     last: NDArray[np.int64]
-    bucket: NDArray[np.intp]
+    bucket: Indices
     """Of each entry, in order. The rest of the arrays are by entry too."""
-    segment: NDArray[np.intp]
+    segment: Indices
     """Its place in the experiment's `segments`. Here 0 is for the events that name none."""
-    arm: NDArray[np.intp]
+    arm: Indices
     """Its place in the experiment's `arms`."""
-    position: NDArray[np.intp]
+    position: Indices
     """From 1, or 0 where none was given."""
-    pulls: NDArray[np.float64]
-    waiting: NDArray[np.float64]
+    pulls: Floats
+    waiting: Floats
     """The pulls whose window is open and that have no reward yet."""
-    trials: NDArray[np.float64]
+    trials: Floats
     """Each counts for its position's weight, and as far as its feedback has come in."""
-    successes: NDArray[np.float64]
+    successes: Floats
     """By the time of their decisions. Under `wait_for_window`, only those of closed ones."""
-    earned: NDArray[np.float64]
+    earned: Floats
     """The sum of the rewards if the model `learns_amounts`, and otherwise the successes."""
-    squares: NDArray[np.float64]
+    squares: Floats
     """The sum of their squares."""
 
 
@@ -88,7 +89,7 @@ class ExperimentView:
     settings: ExperimentSettings
     arms: tuple[str, ...]
     """Retired arms too, until they are forgotten. The order is stable."""
-    active: NDArray[np.bool_]
+    active: Flags
     segments: tuple[SegmentView, ...]
     """The whole experiment first."""
     paused_on: str | None
@@ -108,11 +109,11 @@ class ExperimentView:
     """Pulls of retired arms that have been forgotten."""
     expected_regret: float
     true_regret: float | None
-    allocation: NDArray[np.float64]
+    allocation: Floats
     """The probability with which each arm is drawn for the whole experiment, as last computed."""
     impressions: NDArray[np.int64]
     """Impressions that claim to follow a published allocation, since this agent took over."""
-    expected_impressions: NDArray[np.float64]
+    expected_impressions: Floats
     """How those impressions would fall if they did follow it."""
     delay: DelayView | None
     """None until a reward has joined its decision."""

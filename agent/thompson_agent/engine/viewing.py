@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.engine.experiment import Experiment
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.statistics.maturity import Maturity

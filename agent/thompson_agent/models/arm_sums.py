@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.policy import Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arm_table import ArmTable
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.models.policy import Policy
 from thompson_agent.models.posterior_policy import PosteriorPolicy
 from thompson_agent.models.protocol import Exposure, JointPosterior, RewardModel

@@ -6,9 +6,9 @@ S successes and F failures, an arm's posterior is Beta(α + S, β + F).
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.core.events import Prior
 from thompson_agent.core.observations import Observations
 from thompson_agent.models.arm_sums import ArmSumsModel

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.policy import Rules
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices
 from thompson_agent.core.batch import EventBatch
-from thompson_agent.core.columns import Array
 from thompson_agent.models.views import ContextView
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.policy import PlainPolicy, Rules
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.models.policy import Picks, Requests, Shares

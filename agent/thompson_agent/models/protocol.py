@@ -12,12 +12,11 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.policy import Rules
 from thompson_agent.bandit.posteriors import BetaPosteriors
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices
 from thompson_agent.core.batch import EventBatch
-from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.events import Prior
 from thompson_agent.core.observations import Observations

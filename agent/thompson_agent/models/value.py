@@ -8,9 +8,9 @@ draws from Betas, the client included, draws from these too.
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.bandit.priors import fit_prior
 from thompson_agent.bandit.sizes import POWERS, Orders, mean_sizes
+from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.core.events import Prior
 from thompson_agent.core.observations import LARGEST_REWARD, Observations
 from thompson_agent.models.arm_sums import ArmSumsModel

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.core.arrays import Floats, Indices
 
 CAPS = 4.0 ** np.arange(8)
 """The largest importance weight of each class. A weight beyond the last counts as the last."""

@@ -5,8 +5,8 @@ import numpy as np
 from thompson_agent.analysis.faults import Fault, faults_of
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.config.values import format_duration
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.printable import printable
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.monitoring.wording import amount, chance, counted, duration

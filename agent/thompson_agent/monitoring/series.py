@@ -10,9 +10,9 @@ import numpy as np
 from thompson_agent.analysis.faults import Fault, faults_of
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.config.http import HttpSettings
 from thompson_agent.config.values import SECOND
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.grouping import sums_by
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.monitoring.metrics import OTHER, Lines, Metric, label

@@ -7,7 +7,7 @@ import numpy as np
 from thompson_agent.analysis.audiences import Personalisation
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.trend import Trend
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.printable import printable
 from thompson_agent.engine.view import DelayView, ExperimentView
 

@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from thompson_agent.core.batch import EventBatch, Kind, Rows
+from thompson_agent.core.arrays import Indices
+from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.grouping import groups, numbered
 
 DRIFT = 0.02
@@ -39,8 +40,8 @@ def fresh_parts(
 
 
 def _cut(
-    rows: Rows, waiting: Rows, trials: np.ndarray, evidence: Callable[[], int]
-) -> Iterator[Rows]:
+    rows: Indices, waiting: Indices, trials: np.ndarray, evidence: Callable[[], int]
+) -> Iterator[Indices]:
     """The parts of one experiment's rows. `waiting` are the places that earn a decision."""
     learned = np.append(0, trials.cumsum())
     start = 0

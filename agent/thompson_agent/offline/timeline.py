@@ -7,9 +7,9 @@ time runs only from the first sound timestamp of a log to the last.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from thompson_agent.bandit.arrays import Flags
 from thompson_agent.config.values import DAY, HOUR
-from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Times
+from thompson_agent.core.arrays import Flags, Times
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 
 LEAP = 180 * DAY
 """A timestamp that is this far from its neighbours is a stray."""

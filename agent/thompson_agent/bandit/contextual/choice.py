@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.core.arrays import Flags, Floats, Indices
 
 _DOUBT = 0.05
 _ROOT_OF_HALF = sqrt(0.5)

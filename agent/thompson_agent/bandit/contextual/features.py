@@ -22,7 +22,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.contexts import LARGEST, Context
 
 Codes = NDArray[np.float32]

@@ -11,7 +11,6 @@ import msgspec
 import numpy as np
 from scipy.special import expit
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.contextual.features import Codes, FeatureMap
 from thompson_agent.bandit.contextual.levels import LEVELS, LevelShifts
 from thompson_agent.bandit.contextual.priors import Priors
@@ -20,6 +19,7 @@ from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.sums import FEW, Sums
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, spare_columns
 from thompson_agent.bandit.contextual.weights import Weights
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.contexts import Context
 
 _WINDOW = 2048

@@ -9,8 +9,8 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.rows import TrainingRows
+from thompson_agent.core.arrays import Floats, Indices
 
 LEVELS = 7
 """Level 0 is that of the first period, and needs no column."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.features import FeatureMap
 from thompson_agent.bandit.contextual.regression import START, Solution, learned_variances
+from thompson_agent.core.arrays import Floats, Indices
 
 _ARM = 0.25
 """The variance of an arm's own intercept, and of the main effect of a feature of the arms."""

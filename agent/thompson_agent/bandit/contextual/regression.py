@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-4, 25.0
 _LEAN = 0.5

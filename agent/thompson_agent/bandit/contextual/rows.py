@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.contextual.features import Codes
+from thompson_agent.core.arrays import Flags, Floats, Indices
 
 
 class TrainingRows(NamedTuple):

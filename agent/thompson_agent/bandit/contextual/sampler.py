@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import expit
 
 from thompson_agent.bandit import checks
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.draws import pick
+from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.contexts import Context, as_context
 
 Arm = TypeVar("Arm", bound=Hashable)

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy.special import expit, logit
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.contextual.rows import TrainingRows
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.grouping import groups
 
 FEW = 5

@@ -7,9 +7,9 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.choice import LogOdds
 from thompson_agent.bandit.contextual.features import BENDS, Category, Feature, FeatureMap
+from thompson_agent.core.arrays import Floats, Indices
 
 FAMILY = "logistic"
 _HALF = np.dtype("<f2")

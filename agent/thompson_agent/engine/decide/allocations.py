@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.events import AllocationEvent
 from thompson_agent.engine.catalogue import Catalogue
 from thompson_agent.engine.decide.audit import AllocationAudit

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Flags, Floats, Indices, Times
 from thompson_agent.core.grouping import groups
 
 _SAME = 0.002

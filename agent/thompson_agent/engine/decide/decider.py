@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import Catalogue

@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.refusals import suggestion
 from thompson_agent.engine.catalogue import Catalogue

@@ -1,6 +1,6 @@
 """Comparing the pulls that were made elsewhere with what the agent would have drawn."""
 
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.grouping import groups
 from thompson_agent.engine.decide.audit import AllocationAudit

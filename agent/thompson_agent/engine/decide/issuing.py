@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices
 from thompson_agent.core.batch import EventBatch
-from thompson_agent.core.columns import Array
 from thompson_agent.core.events import Decisions
 from thompson_agent.core.grouping import groups
 from thompson_agent.engine.catalogue import Catalogue

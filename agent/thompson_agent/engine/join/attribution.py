@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Indices, Times
 from thompson_agent.engine.store.unit_log import ANY_ARM
 
 

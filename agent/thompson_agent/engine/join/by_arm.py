@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.observations import Observations
 from thompson_agent.engine.join.ledger import Ledger

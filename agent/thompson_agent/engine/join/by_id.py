@@ -7,8 +7,8 @@ its arm is counted at once instead, in a placeholder row that the impression rep
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.columns import subset
 from thompson_agent.core.refusals import Reason

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Flags, Floats, Indices, Times
 from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies
 from thompson_agent.core.refusals import Reason

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.values import format_duration
 from thompson_agent.core import limits
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Indices, Times
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import NO_ARM, Catalogue
 from thompson_agent.engine.silence import SilenceRule

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices
 from thompson_agent.core.grouping import first_positions
 
 _FIRST, _MAX, _SUM = 1, 2, 3

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import UNSTAMPED, Kind, Times
+from thompson_agent.core.arrays import Flags, Floats, Indices, Times
+from thompson_agent.core.batch import UNSTAMPED, Kind
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.join.checks import JoinChecks
 from thompson_agent.engine.join.ledger import Ledger

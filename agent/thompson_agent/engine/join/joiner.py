@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.refusals import Reason
 from thompson_agent.core.tally import Outcome

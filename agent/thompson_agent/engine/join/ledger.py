@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices, Times
 from thompson_agent.core.grouping import distinct, first_positions, groups
 from thompson_agent.engine.join.combining import Combined, combine
 from thompson_agent.engine.join.protocols import DelayObserver, Gate, Observer

@@ -2,9 +2,8 @@
 
 from typing import Protocol
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
-from thompson_agent.core.batch import EventBatch, Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices, Times
+from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.observations import Observations
 from thompson_agent.engine.run import Run, Step
 from thompson_agent.engine.store.decisions import DecisionStore

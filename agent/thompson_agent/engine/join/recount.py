@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies, groups
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions

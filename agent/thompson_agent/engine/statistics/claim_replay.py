@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Floats, Indices
 
 WAITING, SILENT, CLAIM, LATE = range(4)
 """The kinds of update: decisions wait, are silent, are claimed, or are rewarded after silence."""

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats, Indices
 from thompson_agent.core.arm_table import ArmTable
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Floats, Indices
 from thompson_agent.core.grouping import earlier_copies
 from thompson_agent.engine.statistics.claim_replay import (
     ARMS,

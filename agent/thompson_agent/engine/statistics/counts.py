@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arm_table import ArmTable
-from thompson_agent.core.batch import UNSTAMPED, Times
+from thompson_agent.core.arrays import Floats, Indices, Times
+from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.grouping import groups
 from thompson_agent.core.observations import Observations
 from thompson_agent.engine.silence import SilenceRule

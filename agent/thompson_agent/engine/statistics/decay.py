@@ -8,8 +8,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Floats, Times
 
 _DOUBLINGS = 64
 """The sums are rescaled once the weights have doubled this often."""

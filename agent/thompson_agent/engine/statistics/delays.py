@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from thompson_agent.bandit import delay
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Floats, Indices, Times
 from thompson_agent.core.grouping import distinct, first_positions
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.statistics.deliveries import Deliveries

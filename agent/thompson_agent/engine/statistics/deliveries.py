@@ -8,8 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Floats, Times
 from thompson_agent.snapshots.cells import Journal
 
 _STAMPS, _ENOUGH = 32, 8

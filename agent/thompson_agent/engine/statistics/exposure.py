@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.sizes import POWERS
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.grouping import sums_by
 from thompson_agent.engine.statistics.counts import Counts
 from thompson_agent.engine.statistics.decay import Decay

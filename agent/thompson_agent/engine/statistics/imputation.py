@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.engine.statistics.exposure import PullWeights
 from thompson_agent.engine.statistics.maturity import Ageing
 from thompson_agent.engine.store.decisions import DecisionStore

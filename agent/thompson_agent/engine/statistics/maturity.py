@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.delay import ages_of
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Floats, Indices, Times
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.statistics.counts import Counts
 from thompson_agent.engine.statistics.delays import Delays

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.timeline import Blocks, block_bits, ticks_of
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
 
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.core.arm_table import ArmTable
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Floats
 from thompson_agent.core.grouping import distinct
 from thompson_agent.engine.statistics.period_table import (
     COUNTS,

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array, Columns, pack_columns, unpack_columns
+from thompson_agent.core.arrays import Array, Flags, Indices, Times
+from thompson_agent.core.columns import Columns, pack_columns, unpack_columns
 from thompson_agent.core.grouping import distinct
 from thompson_agent.engine.store.id_index import Digests, SparseIndex
 from thompson_agent.snapshots.cells import Journal, numbered

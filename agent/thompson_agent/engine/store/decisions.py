@@ -5,10 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Flags, Indices, Times
 from thompson_agent.core.observations import Observations
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.chunks import ChunkedRows

@@ -9,7 +9,8 @@ import msgspec
 import numpy as np
 
 from thompson_agent.core import limits
-from thompson_agent.core.batch import EventBatch, Kind, Times
+from thompson_agent.core.arrays import Times
+from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.snapshots.cells import Journal, numbered
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_128_digest
 
-from thompson_agent.bandit.arrays import Indices
+from thompson_agent.core.arrays import Indices
 from thompson_agent.core.columns import Columns, Selection
 
 Digests = NDArray[np.uint64]

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from xxhash import xxh3_64_hexdigest
 
-from thompson_agent.bandit.arrays import Indices
 from thompson_agent.core import limits
-from thompson_agent.core.batch import Times
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Indices, Times
 from thompson_agent.engine.store.chunks import Chunk
 from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.id_index import Digests, IdIndex, digests_of

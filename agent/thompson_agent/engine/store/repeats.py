@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.engine.store.id_index import Digests, IdIndex, digests_of, unpack_digests
 from thompson_agent.snapshots.cells import Journal, numbered

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array
 
 
 class State(IntEnum):

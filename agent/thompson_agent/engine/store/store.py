@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.grouping import groups
 from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.held import HeldRewards

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from thompson_agent.bandit.arrays import Indices
-from thompson_agent.core.batch import Times
+from thompson_agent.core.arrays import Indices, Times
 from thompson_agent.engine.store.chunks import ChunkedRows
 from thompson_agent.engine.store.id_index import Digests
 

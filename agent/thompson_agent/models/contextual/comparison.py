@@ -10,8 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import orjson
 
-from thompson_agent.bandit.arrays import Floats, Indices
-from thompson_agent.core.columns import Array
+from thompson_agent.core.arrays import Array, Floats, Indices
 from thompson_agent.core.grouping import groups
 from thompson_agent.models.protocol import Pulls
 from thompson_agent.models.views import CAPS, ComparisonView

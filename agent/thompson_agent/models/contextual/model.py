@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.record_size import why_too_large
 from thompson_agent.bandit.contextual.rows import TrainingRows
@@ -18,8 +17,8 @@ from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.policy import Rules
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Array, Floats, Indices
 from thompson_agent.core.batch import EventBatch
-from thompson_agent.core.columns import Array
 from thompson_agent.core.contexts import Context
 from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Reason, Refusal

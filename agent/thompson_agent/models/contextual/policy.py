@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from thompson_agent.bandit.arrays import Flags, Indices
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.weights import Weights
 from thompson_agent.bandit.policy import PersonalPolicy, Rules
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.contexts import Context, with_segment
 from thompson_agent.models.policy import Picks, Requests, Shares

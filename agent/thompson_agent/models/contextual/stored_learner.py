@@ -13,7 +13,8 @@ import numpy as np
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary
-from thompson_agent.core.columns import Array, pack_columns, unpack_columns
+from thompson_agent.core.arrays import Array
+from thompson_agent.core.columns import pack_columns, unpack_columns
 from thompson_agent.snapshots.cells import Journal
 
 _LEAST_LOG = 1 << 16

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 
 
 class Estimate(NamedTuple):

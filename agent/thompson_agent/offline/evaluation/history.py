@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.core.contexts import Context
 from thompson_agent.models import model_class

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Flags, Floats
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.core.grouping import numbered
 from thompson_agent.core.refusals import Reason

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.contextual import choice
 from thompson_agent.bandit.contextual.learner import Learner
 from thompson_agent.bandit.contextual.rows import TrainingRows
 from thompson_agent.bandit.contextual.vocabulary import Vocabulary, why_too_many
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.contexts import Context, with_segment
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.grouping import numbered

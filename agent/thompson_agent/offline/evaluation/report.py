@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.errors import InputError
 from thompson_agent.offline.evaluation import estimators
 from thompson_agent.offline.evaluation.estimators import Estimate

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.refusals import suggestion
 from thompson_agent.offline.evaluation.history import Pull

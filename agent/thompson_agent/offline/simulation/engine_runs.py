@@ -11,9 +11,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import probability_best
 from thompson_agent.config.root import Config
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.engine.engine import Engine
 from thompson_agent.engine.view import ExperimentView

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.draws import draw_best
 from thompson_agent.bandit.priors import fit_prior
+from thompson_agent.core.arrays import Floats
 from thompson_agent.core.events import Prior
 from thompson_agent.offline.rates import ArmRate
 

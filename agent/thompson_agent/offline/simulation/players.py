@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import betainccinv, expit, ndtri
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.draws import draw_best, flip_coins
+from thompson_agent.core.arrays import Floats, Indices
 
 Shape = tuple[int, int]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.bandit.best import probability_best
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.offline.simulation.players import RIVALS, Player, Thompson
 from thompson_agent.offline.simulation.scenario import REWARDS, Scenario, World
 

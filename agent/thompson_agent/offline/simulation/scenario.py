@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thompson_agent.bandit.arrays import Floats
 from thompson_agent.bandit.draws import flip_coins
+from thompson_agent.core.arrays import Floats
 
 
 def _beta(means: Floats, rng: np.random.Generator) -> Floats:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from thompson_agent.bandit.arrays import Floats, Indices
 from thompson_agent.config.values import HOUR, parse_duration
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.core.events import Prior
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, Traffic, play
 from thompson_agent.offline.simulation.runs import margin

@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 import orjson
 
-from thompson_agent.core.columns import Array, pack_columns
+from thompson_agent.core.arrays import Array
+from thompson_agent.core.columns import pack_columns
 from thompson_agent.snapshots.cells import numbered
 
 _Cells = dict[str, bytes]
