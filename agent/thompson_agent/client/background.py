@@ -12,18 +12,10 @@ from queue import Empty
 from typing import Any
 
 from thompson_agent.core.errors import AgentError
-from thompson_agent.kafka.adapters.contract import Cluster
-from thompson_agent.kafka.appender import missing_topic
 
 log = logging.getLogger("thompson_agent.client")
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
-
-
-def partition_count(cluster: Cluster, topic: str) -> int:
-    if count := cluster.partition_counts([topic]).get(topic):
-        return count
-    raise missing_topic(topic)
 
 
 def unpatched(module: str, name: str) -> Any:

@@ -11,12 +11,13 @@ from contextlib import closing
 import orjson
 
 from thompson_agent.client.allocation import Allocation, LatestAllocations, Scope
-from thompson_agent.client.background import RetryingThread, log, partition_count
+from thompson_agent.client.background import RetryingThread, log
 from thompson_agent.client.policies import personal_policy, plain_policy
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core.events import Source, split_allocation_key
 from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.adapters.contract import Partition, Reader
+from thompson_agent.kafka.appender import partition_count
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 _POLL_SECONDS = 0.2

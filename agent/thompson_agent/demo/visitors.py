@@ -17,12 +17,12 @@ from typing import Any
 
 import orjson
 
-from thompson_agent.client.background import partition_count
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.config.values import SECOND
 from thompson_agent.core import limits
 from thompson_agent.demo.audience import SimulatedAudience
 from thompson_agent.kafka.adapter import connect
+from thompson_agent.kafka.appender import partition_count
 from thompson_agent.kafka.topics import partition_for
 
 _POLL_SECONDS = 0.04

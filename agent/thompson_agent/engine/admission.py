@@ -4,6 +4,7 @@
 which come after every other check. So a refused event leaves no trace.
 """
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -22,19 +23,15 @@ from thompson_agent.engine.store.repeats import SeenIds
 from thompson_agent.models.protocol import NEEDS_DECISION, Pulls, RewardModel
 
 
+@dataclass
 class Admission:
     """Each `admit` method returns the events that it has let in, and their segments."""
 
-    def __init__(
-        self,
-        catalogue: Catalogue,
-        segments: Segments,
-        seen: SeenIds,
-        counts: Counts,
-        model: RewardModel,
-    ) -> None:
-        self._catalogue, self._segments, self._seen = catalogue, segments, seen
-        self._counts, self._model = counts, model
+    catalogue: Catalogue
+    segments: Segments
+    seen: SeenIds
+    counts: Counts
+    model: RewardModel
 
     def configure(self, settings: ExperimentSettings) -> None:
         self._settings = settings
@@ -43,16 +40,16 @@ class Admission:
         self, events: EventBatch, arrivals: Times, step: Step, held: Held | None = None
     ) -> Run:
         """A run in which repeats, unknown arms and rewards that are out of range have ended."""
-        run = Run(events, arrivals, step.latest, self._seen, held)
+        run = Run(events, arrivals, step.latest, self.seen, held)
         if run.kinds[Kind.REQUEST] == len(events := run.events):
             return run
         if len(at := run.open(Kind.REWARD)):
             joins = (run.has_id | run.has_unit)[at]
-            for which, why in self._model.check_rewards(self._settings, events.reward[at], joins):
+            for which, why in self.model.check_rewards(self._settings, events.reward[at], joins):
                 run.refuse_one(int(at[which]), Reason.INVALID, why)
-        run.arms = self._catalogue.slots_of(events.arm.tolist())
+        run.arms = self.catalogue.slots_of(events.arm.tolist())
         if len(at := (run.arms == UNKNOWN_ARM).nonzero()[0]):
-            why_unknown, at = cache(self._catalogue.why_unknown), at[run.still_open(at)]
+            why_unknown, at = cache(self.catalogue.why_unknown), at[run.still_open(at)]
             run.refuse(at, Reason.UNKNOWN_ARM, lambda each: why_unknown(events.arm[each]))
         return run
 
@@ -60,7 +57,7 @@ class Admission:
         """For impressions and requests."""
         if self._settings.traits.reads_contexts:
             at = self._within_max_segments(run, at)
-            for which, refusal in self._model.admit(run.events.take(at)):
+            for which, refusal in self.model.admit(run.events.take(at)):
                 run.refuse_one(int(at[which]), refusal.reason, refusal.message)
             at = at[run.still_open(at)]
         return self.admit_segments(run, at)
@@ -76,26 +73,26 @@ class Admission:
     def admit_segments(self, run: Run, at: Indices) -> tuple[Indices, Indices]:
         if not run.events.has("segment"):
             return at, np.zeros(len(at), np.intp)
-        numbers = self._segments.numbers(run.events.segment[at].tolist())
+        numbers = self.segments.numbers(run.events.segment[at].tolist())
         if np.count_nonzero(numbers < 0):
             at = self._within_max_segments(run, at)
-            numbers = self._segments.add(run.events.segment[at].tolist())
-            self._counts.grow(len(self._segments), len(self._catalogue))
+            numbers = self.segments.add(run.events.segment[at].tolist())
+            self.counts.grow(len(self.segments), len(self.catalogue))
         return at, numbers
 
     def kept_columns(self, impressions: EventBatch, arms: Indices) -> dict[str, Array]:
         """What the model wants stored with these impressions."""
-        if not self._model.columns:
+        if not self.model.columns:
             return {}
-        pulls = Pulls.of_impressions(impressions, arms, self._catalogue.active, self._settings)
-        return self._model.keep(self._model.encode(impressions), pulls)
+        pulls = Pulls.of_impressions(impressions, arms, self.catalogue.active, self._settings)
+        return self.model.keep(self.model.encode(impressions), pulls)
 
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
-        return self._model.judge(rewards, coins)
+        return self.model.judge(rewards, coins)
 
     def _within_max_segments(self, run: Run, at: Indices) -> Indices:
         names, limit = run.events.segment[at].tolist(), self._settings.max_segments
-        if not (why := self._segments.past_limit(names, limit, len(self._catalogue))):
+        if not (why := self.segments.past_limit(names, limit, len(self.catalogue))):
             return at
         fits: Flags = np.array([name not in why for name in names])
         run.refuse(at[~fits], Reason.LIMIT, lambda index: why[run.events.segment[index]])
@@ -103,7 +100,7 @@ class Admission:
 
     def _refuse_too_many_trials(self, run: Run, at: Indices) -> None:
         """Refuses the totals that would take an arm past what floats count exactly."""
-        observed, trials = self._counts.trials(), run.events.trials
+        observed, trials = self.counts.trials(), run.events.trials
         if observed.max(initial=0) + trials[at].sum(dtype=np.float64) <= limits.TRIALS:
             return
         for index in at.tolist():

@@ -27,9 +27,8 @@ from thompson_agent.engine.decide.allocations import Allocations
 from thompson_agent.engine.decide.beliefs import Beliefs
 from thompson_agent.engine.decide.cache import PolicyCache, RefreshBudget
 from thompson_agent.engine.decide.decider import Decider
-from thompson_agent.engine.decide.impressions import review_impressions
 from thompson_agent.engine.decide.issuing import Issuer
-from thompson_agent.engine.decide.regret import Regret
+from thompson_agent.engine.decide.regret import Regret, review_impressions
 from thompson_agent.engine.join.joiner import Joiner
 from thompson_agent.engine.run import Step
 from thompson_agent.engine.segments import Segments
@@ -197,7 +196,7 @@ class Experiment:
             "joiner": joining | {"delays": self.delays.head},
             "decider": self.decider.head,
             "ids": self.seen.head,
-            "regret": self.regret.head,
+            "regret": (self.regret.expected, self.regret.true),
             **self.quality.head,
             "forgotten_pulls": self.forgotten_pulls,
             "paused_on": self.beliefs.paused_on,
@@ -260,7 +259,7 @@ class Experiment:
         paused_on, own = head.get("paused_on"), self.store.own
         self.beliefs = Beliefs(catalogue, self.counts, self.weights, model, self._impute, paused_on)
         self.policies = policies = PolicyCache(self.beliefs, self._budget)
-        self.regret = regret = Regret(head.get("regret", ()))
+        self.regret = regret = Regret(*head.get("regret", ()))
         count = self.joiner.add_decisions
         issuer = Issuer(name, catalogue, segments, model, policies, regret, own, count, self._rng)
         self.decider = Decider(

@@ -10,10 +10,16 @@ from typing import Protocol
 
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.kafka.adapter import connect
-from thompson_agent.kafka.adapters.contract import OutgoingRecord
+from thompson_agent.kafka.adapters.contract import Cluster, OutgoingRecord
 from thompson_agent.kafka.adapters.faults import missing_topic
 
-__all__ = ["Appender", "OutgoingRecord", "WriterAppender", "missing_topic"]
+__all__ = ["Appender", "OutgoingRecord", "WriterAppender", "partition_count"]
+
+
+def partition_count(cluster: Cluster, topic: str) -> int:
+    if count := cluster.partition_counts([topic]).get(topic):
+        return count
+    raise missing_topic(topic)
 
 
 class Appender(Protocol):
@@ -32,9 +38,7 @@ class WriterAppender:
     def __init__(self, settings: KafkaSettings, topic: str) -> None:
         kafka = connect(settings)
         with closing(kafka.cluster()) as cluster:
-            self.partitions = cluster.partition_counts([topic]).get(topic, 0)
-        if not self.partitions:
-            raise missing_topic(topic)
+            self.partitions = partition_count(cluster, topic)
         self._topic = topic
         self._writer = kafka.writer()
 

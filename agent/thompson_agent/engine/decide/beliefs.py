@@ -1,6 +1,7 @@
 """From the weights of the pulls and the model's sums to posteriors, and to their policy."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,30 +15,25 @@ from thompson_agent.models.policy import Policy
 from thompson_agent.models.protocol import JointPosterior, RewardModel
 
 
+@dataclass
 class Beliefs:
-    def __init__(
-        self,
-        catalogue: Catalogue,
-        counts: Counts,
-        weights: PullWeights,
-        model: RewardModel,
-        impute: Callable[[], None],
-        paused_on: str | None,
-    ) -> None:
-        """`impute` tells the model of the open decisions that should count as 0 by now."""
-        self._catalogue, self._counts, self._weights = catalogue, counts, weights
-        self._model, self._impute = model, impute
-        self.paused_on = paused_on
+    catalogue: Catalogue
+    counts: Counts
+    weights: PullWeights
+    model: RewardModel
+    impute: Callable[[], None]
+    """It tells the model of the open decisions that should count as 0 by now."""
+    paused_on: str | None
 
     @property
     def version(self) -> int:
         """It grows with the evidence."""
-        return self._counts.version
+        return self.counts.version
 
     @property
     def effort(self) -> int:
         """About the microseconds that a policy takes to compute."""
-        return 200 + self._model.effort + 5 * len(self._catalogue.active) + self._weights.effort
+        return 200 + self.model.effort + 5 * len(self.catalogue.active) + self.weights.effort
 
     @property
     def by_segment(self) -> bool:
@@ -47,27 +43,27 @@ class Beliefs:
         self._settings = settings
 
     def posterior(self, segment: int) -> JointPosterior:
-        priors = self._catalogue.priors(self._settings.prior)
-        return self._model.posterior(segment, self._weights.exposure(), priors)
+        priors = self.catalogue.priors(self._settings.prior)
+        return self.model.posterior(segment, self.weights.exposure(), priors)
 
     def policy(self, segment: int) -> Policy:
-        settings, catalogue = self._settings, self._catalogue
+        settings, catalogue = self._settings, self.catalogue
         true_means = None
         if settings.true_means is not None:
             known = [settings.true_means.get(name, np.nan) for name in catalogue.names]
-            true_means = self._model.scaled(np.array(known))
+            true_means = self.model.scaled(np.array(known))
         paused_on = None
         if self.paused_on is not None:
             paused_on = int(catalogue.active.searchsorted(catalogue.slots[self.paused_on]))
         rules = Rules(1.0 if self._is_warming_up() else settings.min_probability, paused_on)
         if settings.traits.needs_decisions:
-            self._impute()
+            self.impute()
         posterior = partial(self.posterior, segment)
-        return self._model.policy(posterior, catalogue.active, rules, true_means)
+        return self.model.policy(posterior, catalogue.active, rules, true_means)
 
     def _is_warming_up(self) -> bool:
         if not (needed := self._settings.warm_up):
             return False
         # Decay must not bring the warm-up back, and open decisions count as far as they have aged.
-        seen = np.maximum(self._counts.trials(), self.posterior(0).trials)
-        return bool((seen[self._catalogue.active] < needed).any())
+        seen = np.maximum(self.counts.trials(), self.posterior(0).trials)
+        return bool((seen[self.catalogue.active] < needed).any())

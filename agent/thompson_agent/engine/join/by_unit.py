@@ -5,6 +5,7 @@ once. If a decision that it should have gone to arrives later, the reward moves 
 reward of a unit is logged, also one that names its decision, and `recount` works from that log.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import NO_ARM
-from thompson_agent.engine.join.combining import RULES
 from thompson_agent.engine.join.ledger import Ledger, Rewards
+from thompson_agent.engine.join.protocols import Observer
 from thompson_agent.engine.join.recount import NO_CHANGE, NO_ROWS, NewRows, Recount, Recounted
 from thompson_agent.engine.run import Run, Status
 from thompson_agent.engine.store.decisions import DecisionStore
@@ -40,14 +41,17 @@ class _UnitRewards(NamedTuple):
     """Its index in the run, or −1 if it came in an earlier run."""
 
 
+@dataclass
 class UnitJoin:
     """Collects what one run brings for units, and applies it all in `finish`."""
 
-    def __init__(self, settings: ExperimentSettings, store: Store, ledger: Ledger) -> None:
-        self._settings, self._store, self._ledger = settings, store, ledger
-        self._rewards: list[_UnitRewards] = []
-        self._decisions: tuple[DecisionStore, Indices, Indices] | None = None
-        self._has_revisits = settings.trial == "unit"
+    settings: ExperimentSettings
+    store: Store
+    ledger: Ledger
+    observer: Observer
+    _rewards: list[_UnitRewards] = field(default_factory=list)
+    _decisions: tuple[DecisionStore, Indices, Indices] | None = None
+    _has_revisits: bool = False
 
     def add_decisions(self, decisions: DecisionStore, rows: Indices, causes: Indices) -> None:
         """Takes the run's new decisions, with or without a unit."""
@@ -58,8 +62,8 @@ class UnitJoin:
         """Takes those of these rewards whose decision has a unit. Returns which they are."""
         units, has_unit = decisions.units_of(rewards.rows)
         if len(units):
-            rows, amounts, times, arrivals, _, causes = subset(rewards, has_unit)
-            named, arms = self._store.references(decisions, rows), np.full(len(rows), ANY_ARM)
+            rows, amounts, times, arrivals, causes = subset(rewards, has_unit)
+            named, arms = self.store.references(decisions, rows), np.full(len(rows), ANY_ARM)
             columns = amounts, times, arrivals, causes, at[has_unit]
             self._rewards.append(_UnitRewards(units, named, arms, *columns))
             self._has_revisits |= bool(np.count_nonzero(decisions.is_in(rows, State.REVISIT)))
@@ -79,41 +83,42 @@ class UnitJoin:
             return self._recount(NO_ROWS) if self._decisions and self._may_move() else NO_CHANGE
         new = concatenated(self._rewards)
         new = self._within_limit(run, subset(new, new.causes.argsort(kind="stable")))
-        rule = RULES[self._settings.combine]
+        rule = self.ledger.rule
         columns = {"time": new.times, "arm": new.arms, "reward": new.amounts, "combine": rule}
-        logged = self._store.unit_log.record(new.units, new.arrivals, new.named, **columns)
+        logged = self.store.unit_log.record(new.units, new.arrivals, new.named, **columns)
         if self._may_move():
             result = self._recount(NewRows(new.units, logged, new.causes))
             is_repeat = result.is_repeat
         else:
             result, is_repeat = NO_CHANGE, np.zeros(len(logged), bool)
-            for decisions, at, rows in self._store.resolve(new.named):
-                how = new.amounts[at], new.times[at], new.arrivals[at], np.full(len(at), rule)
-                is_repeat[at] = ~self._ledger.credit(decisions, Rewards(rows, *how, new.causes[at]))
+            for decisions, at, rows in self.store.resolve(new.named):
+                how = new.amounts[at], new.times[at], new.arrivals[at], new.causes[at]
+                is_repeat[at] = ~self.ledger.credit(decisions, Rewards(rows, *how))
         run.end(new.at[is_repeat & (new.at >= 0)], Status.ADDS_NOTHING)
         return result
 
     def _may_move(self) -> bool:
         """If not, every reward counts for the decision that it names, and stays there."""
-        return self._has_revisits or self._store.unit_log.can_move
+        return self.settings.trial == "unit" or self._has_revisits or self.store.unit_log.can_move
 
     def _recount(self, rewards: NewRows) -> Recounted:
         decisions = NO_ROWS
         if self._decisions:
             store, rows, causes = self._decisions
             units, has_unit = store.units_of(rows)
-            references = self._store.references(store, rows[has_unit])
+            references = self.store.references(store, rows[has_unit])
             decisions = NewRows(units, references, causes[has_unit])
         if not len(decisions.units) + len(rewards.units):
             return NO_CHANGE
-        return Recount(self._settings, self._store, self._ledger, decisions, rewards).apply()
+        recount = Recount(self.settings, self.store, self.ledger, decisions, rewards)
+        return recount.apply(self.observer.order_matters)
 
     def _within_limit(self, run: Run, new: _UnitRewards) -> _UnitRewards:
         """Refuses each reward that names only a unit, once that unit has too many."""
         if np.count_nonzero(new.named) == len(new.named):
             return new
         firsts, units = distinct(first_copies(new.units))
-        found, _ = self._store.unit_log.units.find_all(new.units[firsts])
+        found, _ = self.store.unit_log.units.find_all(new.units[firsts])
         earlier = np.bincount(found, minlength=len(firsts))[units] + earlier_copies(units)
         fits = (earlier < limits.UNIT_EVENTS) | (new.named > 0)
         message = f"the unit has {limits.UNIT_EVENTS} recent rewards, which is the limit"

@@ -17,8 +17,8 @@ from thompson_agent.engine.store.states import STAMPED
 
 class JoinChecks:
     def __init__(self, settings: ExperimentSettings, catalogue: Catalogue) -> None:
-        self._window, self._silence = settings.window, SilenceRule(settings)
-        self._catalogue = catalogue
+        self._window, self.silence = settings.window, SilenceRule(settings)
+        self.catalogue = catalogue
 
     def refusals(
         self, store: DecisionStore, rows: Indices, ids: list[str], arms: Indices, stamps: Times
@@ -29,7 +29,7 @@ class JoinChecks:
         # A decision with no believable stamp may have been made a while before it arrived.
         is_stamped = (store.get("state", rows) & STAMPED > 0) & (leads == -waits)
         allowances = np.where(is_stamped, limits.CLOCK_SKEW, max(self._window, limits.CLOCK_SKEW))
-        wrong_arm, late = (arms != NO_ARM) & (arms != decided), self._silence.is_late(waits)
+        wrong_arm, late = (arms != NO_ARM) & (arms != decided), self.silence.is_late(waits)
         for at in (wrong_arm | late | (leads > allowances)).nonzero()[0].tolist():
             if wrong_arm[at]:
                 yield at, Reason.ARM_MISMATCH, self.why_mismatch(ids[at], arms[at], decided[at])
@@ -43,7 +43,7 @@ class JoinChecks:
                 yield at, Reason.EARLY, message
 
     def why_mismatch(self, decision_id: str, named: int, decided: int) -> str:
-        names = self._catalogue.names
+        names = self.catalogue.names
         return f"arm is {names[named]!r}, but decision {decision_id!r} is of arm {names[decided]!r}"
 
     def why_late(self, wait: int) -> str:

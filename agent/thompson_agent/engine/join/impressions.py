@@ -1,10 +1,10 @@
 """Recording decisions that were made elsewhere."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Flags, Floats, Indices, Times
 from thompson_agent.core.batch import UNSTAMPED, Kind
 from thompson_agent.core.refusals import Reason
@@ -12,10 +12,9 @@ from thompson_agent.engine.join.checks import JoinChecks
 from thompson_agent.engine.join.ledger import Ledger
 from thompson_agent.engine.join.protocols import Gate
 from thompson_agent.engine.run import Run, Status
-from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.id_index import Digests, digests_of, first_copies
+from thompson_agent.engine.store.ids import Impressions, OwnDecisions
 from thompson_agent.engine.store.states import OVERDUE, STAMPED, Move, State
-from thompson_agent.engine.store.store import Store
 
 _NAMELESS_SEED = 1
 
@@ -38,26 +37,22 @@ class Recorded(NamedTuple):
     unmatched: Unmatched | None = None
 
 
+@dataclass
 class ImpressionRecorder:
-    def __init__(
-        self,
-        settings: ExperimentSettings,
-        store: Store,
-        ledger: Ledger,
-        checks: JoinChecks,
-        gate: Gate,
-    ) -> None:
-        self._silence, self._own, self._store = SilenceRule(settings), store.own, store.impressions
-        self._ledger, self._checks, self._gate = ledger, checks, gate
+    own: OwnDecisions
+    store: Impressions
+    ledger: Ledger
+    checks: JoinChecks
+    gate: Gate
 
     def record(self, run: Run) -> Recorded:
         """Marks each of the run's open impressions as applied, repeated or refused."""
-        store, ids = self._store, run.events.decision_id
+        store, ids = self.store, run.events.decision_id
         if not len(at := run.open(Kind.IMPRESSION)):
             return Recorded(at, at)
-        if len(self._own):  # An impression of one of the agent's own decisions is no second pull.
-            rows = self._own.find([each or "" for each in ids[at].tolist()])
-            self._end_repeats(run, at[rows >= 0], self._own.get("arm", rows[rows >= 0]))
+        if len(self.own):  # An impression of one of the agent's own decisions is no second pull.
+            rows = self.own.find([each or "" for each in ids[at].tolist()])
+            self._end_repeats(run, at[rows >= 0], self.own.get("arm", rows[rows >= 0]))
             at = at[rows < 0]
         is_named = run.has_id[at]
         nameless, at = at[~is_named], at[is_named]
@@ -83,19 +78,19 @@ class ImpressionRecorder:
         run.end(at, Status.REPEAT)
         differs = run.arms[at] != decided
         for index, arm in zip(at[differs].tolist(), decided[differs], strict=True):
-            why = self._checks.why_mismatch(run.events.decision_id[index], run.arms[index], arm)
+            why = self.checks.why_mismatch(run.events.decision_id[index], run.arms[index], arm)
             run.refuse_one(index, Reason.ARM_MISMATCH, why)
 
     def _add_rows(
         self, run: Run, at: Indices, digests: Digests, among: Indices
     ) -> tuple[Indices, Indices]:
         """Returns those that had room, and their rows. `digests` are of the events `among`."""
-        store, room = self._store, self._store.room
-        run.refuse(at[room:], Reason.LIMIT, lambda _: self._silence.why_no_room())
-        at, segments = self._gate.admit_pulls(run, at[:room])
+        store, room = self.store, self.store.room
+        run.refuse(at[room:], Reason.LIMIT, lambda _: self.checks.silence.why_no_room())
+        at, segments = self.gate.admit_pulls(run, at[:room])
         events = run.events if len(at) == len(run.events) else run.events.take(at)
         arms, arrivals, stamps = run.arms[at], run.arrivals[at], run.stamps[at]
-        is_overdue = self._silence.is_overdue(stamps, arrivals)
+        is_overdue = self.checks.silence.is_overdue(stamps, arrivals)
         rows = store.record(
             self._ids(at, digests, among, run.has_id[at]),
             arrivals,
@@ -104,11 +99,11 @@ class ImpressionRecorder:
             segment=segments,
             state=STAMPED * (events.timestamp != UNSTAMPED) | OVERDUE * is_overdue,
             position=events.position,
-            **self._gate.kept_columns(events, arms),
+            **self.gate.kept_columns(events, arms),
         )
         if len(with_unit := run.has_unit[at].nonzero()[0]):
             store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))
-        self._ledger.add(store, rows, at)
+        self.ledger.add(store, rows, at)
         run.end(at, Status.APPLIED, segments)
         return at, rows
 
@@ -116,18 +111,18 @@ class ImpressionRecorder:
         """An impression with a unit needs no id. It gets one from its row, which no event names."""
         if np.count_nonzero(is_named) == len(at):
             return digests if len(at) == len(among) else digests[among.searchsorted(at)]
-        ids, rows = np.empty((len(at), 2), np.uint64), self._store.end + (~is_named).nonzero()[0]
+        ids, rows = np.empty((len(at), 2), np.uint64), self.store.end + (~is_named).nonzero()[0]
         ids[is_named] = digests[among.searchsorted(at[is_named])]
         ids[~is_named] = digests_of(map(str, rows.tolist()), _NAMELESS_SEED)
         return ids
 
     def _empty_placeholders(self, at: Indices, rows: Indices) -> Unmatched | None:
         """Retracts the rewards of the placeholders that these impressions replace."""
-        store = self._store
+        store = self.store
         if not len(rows := rows[which := store.is_in(rows, State.PLACEHOLDER)]):
             return None
         waits = np.nan_to_num(store.get("wait", rows), neginf=0).astype(np.int64)
         arms, amounts = store.get("arm", rows).astype(np.intp), store.get("reward", rows)
         stamps, arrivals = store.stamps(rows) + waits, store.arrivals(rows)
-        self._ledger.move(store, rows, Move.RETRACT, None)
+        self.ledger.move(store, rows, Move.RETRACT, None)
         return Unmatched(at[which], arms, amounts, stamps, arrivals)

@@ -26,7 +26,6 @@ from thompson_agent.engine.join.protocols import DelayObserver, Gate, Observer
 from thompson_agent.engine.join.windows import Windows
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.run import Run, Status, Step
-from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.states import Move
 from thompson_agent.engine.store.store import Store
@@ -80,19 +79,20 @@ class Joiner:
 
     def join(self, run: Run, step: Step) -> Joined:
         """Marks each impression and reward of the run as applied, repeated, held or refused."""
-        events, store = run.events, self._store
+        events, store, helpers = run.events, self._store, (self._ledger, self._checks, self._gate)
         had_units = any(each.has_had_units for each in store.decisions)
         had_decisions = any(each.end for each in store.decisions)
-        recorded, units = self._impressions.record(run), self._unit_join()
+        recorded = ImpressionRecorder(store.own, store.impressions, *helpers).record(run)
+        by_id = IdJoin(run, recorded, units := self._unit_join(), store, *helpers, self._delays)
         if len(recorded.at):
             self._note_impressions(run, recorded.at, step.now)
             units.add_decisions(store.impressions, recorded.rows, recorded.at)
-            self._by_id.join_unmatched(run, recorded, units, step)
+            by_id.join_unmatched(step)
 
         rewards = run.open(Kind.REWARD)
         names_id = run.has_id[rewards]
         if len(at := rewards[names_id]):
-            self.unmatched_rewards += self._by_id.join(run, at, recorded, units)
+            self.unmatched_rewards += by_id.join(at)
             self.windows.note_joined()
         if len(at := rewards[~names_id]) or run.kinds[Kind.TOTALS]:
             by_unit = self._joins_by_unit(run, at, recorded, had_units, had_decisions)
@@ -139,16 +139,13 @@ class Joiner:
         return True
 
     def _build(self, settings: ExperimentSettings, head: Mapping[str, Any]) -> None:
-        """Builds the objects that do the work. Each keeps the settings that it was built with."""
-        store, catalogue, gate, delays = self._store, self._catalogue, self._gate, self._delays
-        self._settings, checks = settings, JoinChecks(settings, catalogue)
-        self._ledger = ledger = Ledger(self._name, settings, gate, self._observer, delays)
-        self._impressions = ImpressionRecorder(settings, store, ledger, checks, gate)
-        self._by_id = IdJoin(settings, store, catalogue, ledger, checks, gate, delays)
-        self.windows = Windows(settings, head, store, ledger)
+        """Builds the objects that keep the settings that they were built with."""
+        self._settings, self._checks = settings, JoinChecks(settings, self._catalogue)
+        self._ledger = Ledger(self._name, settings, self._gate, self._observer, self._delays)
+        self.windows = Windows(settings, head, self._store, self._ledger)
 
     def _unit_join(self) -> UnitJoin:
-        return UnitJoin(self._settings, self._store, self._ledger)
+        return UnitJoin(self._settings, self._store, self._ledger, self._observer)
 
     def _note_impressions(self, run: Run, at: Indices, now: int) -> None:
         events = run.events
@@ -174,7 +171,7 @@ class Joiner:
         if had_units or not run.events.has("unit"):
             return has_unit[at]
         expects_units = at > recorded.at[has_unit[recorded.at]].min(initial=len(has_unit))
-        if SilenceRule(self._settings).counts and not had_decisions:
+        if self._checks.silence.counts and not had_decisions:
             expects_units |= at < recorded.at.min(initial=len(has_unit))
         by_unit: Flags = has_unit[at] & (expects_units | (run.arms[at] == NO_ARM))
         return by_unit

@@ -14,7 +14,7 @@ from xxhash import xxh3_64_intdigest
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Array, Flags, Floats, Indices, Times
 from thompson_agent.core.grouping import distinct, first_positions, groups
-from thompson_agent.engine.join.combining import Combined, combine
+from thompson_agent.engine.join.combining import RULES, Combined, combine
 from thompson_agent.engine.join.protocols import DelayObserver, Gate, Observer
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.decisions import DecisionStore
@@ -28,8 +28,6 @@ class Rewards(NamedTuple):
     amounts: Floats
     times: Times
     arrivals: Times
-    rules: Array
-    """Each one's number in `combining.RULES`."""
     causes: Indices
 
 
@@ -43,13 +41,8 @@ class Ledger:
         delays: DelayObserver,
     ) -> None:
         self.judge, self._observer, self._delays = gate.judge, observer, delays
-        self._silence = SilenceRule(settings)
+        self._silence, self.rule = SilenceRule(settings), RULES[settings.combine]
         self._coin_seed = np.uint64(xxh3_64_intdigest(name.encode(), settings.seed or 0))
-
-    @property
-    def order_matters(self) -> bool:
-        """Whether the counts depend on when, within a run, each move is made."""
-        return self._observer.order_matters
 
     def coins(self, keys: NDArray[np.uint64]) -> Floats:
         """The random numbers for Algorithm 2's coin flips.
@@ -72,15 +65,21 @@ class Ledger:
             rows, causes = rows[at], None if causes is None else causes[at]
             self._move(store, rows, move, causes, False, reward=0, wait=0, delay=0)
 
-    def credit(self, store: DecisionStore, rewards: Rewards, anew: bool = False) -> Flags:
-        """Returns which rewards added something. With `anew`, they replace what their rows had."""
+    def credit(self, store: DecisionStore, rewards: Rewards, rules: Array | None = None) -> Flags:
+        """Adds rewards to their rows, and returns which of them added something.
+
+        With `rules`, the rewards are all that their rows have had, each with the rule of its time.
+        """
         rows, which = distinct(rewards.rows)
         states = store.get("state", rows)
         had_reward = store.roles(rows, states) & Role.ANY_REWARD > 0
         before = Combined(store.get("reward", rows), store.get("wait", rows))
         waits = (rewards.times - store.times(rewards.rows)).astype(np.float32)
         new = Combined(rewards.amounts, waits)
-        after, adds = combine(before, had_reward & (not anew), new, which, rewards.rules)
+        if rules is None:
+            after, adds = combine(before, had_reward, new, which, np.full(len(which), self.rule))
+        else:
+            after, adds = combine(before, np.zeros_like(had_reward), new, which, rules)
         self._delays.note_rewards(store, *rewards[:4])
         changed = ~had_reward | (after.rewards != before.rewards) | (after.waits != before.waits)
         if len(at := (changed & CAN_MOVE[Move.REWARD].take(states)).nonzero()[0]):

@@ -10,7 +10,7 @@ from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies, groups
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions
-from thompson_agent.engine.join.combining import RULES, Combined, combine
+from thompson_agent.engine.join.combining import Combined, combine
 from thompson_agent.engine.join.ledger import Ledger, Rewards
 from thompson_agent.engine.store.id_index import Digests, first_copies
 from thompson_agent.engine.store.states import Move, State
@@ -78,9 +78,9 @@ class Recount:
         self._decision_causes = decisions.causes_of(self._decisions.references)
         self._credited, self._switches = [_NONE], 0
 
-    def apply(self) -> Recounted:
+    def apply(self, order_matters: bool) -> Recounted:
         done = np.full(self._count, _EARLIER)
-        for until in self._passes():
+        for until in self._passes(order_matters):
             self._pass(done, until)
             done = np.maximum(done, until)
         return Recounted(np.concatenate(self._credited), self._switches, self._repeats())
@@ -96,7 +96,7 @@ class Recount:
         decisions = concatenated(found)
         return subset(decisions, decisions.ranking())
 
-    def _passes(self) -> Iterator[Indices]:
+    def _passes(self, order_matters: bool) -> Iterator[Indices]:
         """For each pass, and each unit, the last of the run's events that the pass takes in.
 
         One pass gives the same rows as a pass for each event would. But totals claim the decisions
@@ -105,7 +105,7 @@ class Recount:
         units, causes = self._event_units, self._event_causes
         last = np.full(self._count, _LEFT_OUT)
         np.maximum.at(last, units, causes)
-        if not self._ledger.order_matters:
+        if not order_matters:
             yield last
             return
         sizes = np.bincount(np.append(self._decisions.units, self._reward_units), None, self._count)
@@ -175,13 +175,12 @@ class Recount:
         for store, at, rows in self._store.resolve(trials):
             log, some = self._log, rewards[at]
             columns = log.get("reward", some), log.get("time", some), log.arrivals(some)
-            new = Rewards(rows, *columns, self._rules(some), causes[at])
-            self._ledger.credit(store, new, anew=True)
+            self._ledger.credit(store, Rewards(rows, *columns, causes[at]), self._rules(some))
 
     def _rules(self, rewards: Indices) -> Indices:
         """A reward that was stored without its rule takes the present one."""
         rules = self._log.get("combine", rewards)
-        return np.where(rules > 0, rules, RULES[self._settings.combine])
+        return np.where(rules > 0, rules, self._ledger.rule)
 
     def _repeats(self) -> Flags:
         named = self._log.get("named", self._rewards)

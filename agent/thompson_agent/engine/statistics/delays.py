@@ -10,7 +10,7 @@ from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Floats, Indices, Times
 from thompson_agent.core.grouping import distinct, first_positions
 from thompson_agent.engine.silence import SilenceRule
-from thompson_agent.engine.statistics.deliveries import Deliveries
+from thompson_agent.engine.statistics.deliveries import STAMPS, Deliveries
 from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.states import Role
 from thompson_agent.engine.view import DelayView
@@ -80,7 +80,10 @@ class Delays:
         self._add_closed(bins[roles[at] & Role.ANY_OPEN == 0])
 
     def note_by_arm(self, trials: Floats, times: Times, arrivals: Times) -> None:
-        self.deliveries.note_by_arm(trials, times, int(arrivals.max()))
+        """Totals stand for many rewards, so each counts as many times."""
+        newest = times.argsort(kind="stable")[-STAMPS:]
+        copies = np.minimum(trials[newest], STAMPS).astype(np.intp)
+        self.deliveries.note(times[newest].repeat(copies), int(arrivals.max()))
 
     def note_late(self) -> None:
         self._closed[_LATE] += 1

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thompson_agent.core.arrays import Floats, Times
+from thompson_agent.core.arrays import Times
 from thompson_agent.snapshots.cells import Journal
 
-_STAMPS, _ENOUGH = 32, 8
+STAMPS, _ENOUGH = 32, 8
 """The newest times of rewards that are kept, and how many it takes to tell anything."""
 _STRAYS = 2
 """This many of the newest times are ignored, since a few clocks may be wrong."""
@@ -48,19 +48,13 @@ class Deliveries:
     def note(self, times: Times, arrival: int) -> int:
         """Takes the times of rewards that had come by `arrival`. Returns `until` before them."""
         before, delivered = self._stamps, self.until(arrival)
-        newest = times if len(times) <= _STAMPS else np.partition(times, -_STAMPS)[-_STAMPS:]
-        self._stamps = stamps = sorted(before + newest.tolist(), reverse=True)[:_STAMPS]
+        newest = times if len(times) <= STAMPS else np.partition(times, -STAMPS)[-STAMPS:]
+        self._stamps = stamps = sorted(before + newest.tolist(), reverse=True)[:STAMPS]
         self._changed |= stamps != before
         if stamps[_STRAYS : _STRAYS + 1] > before[_STRAYS : _STRAYS + 1]:
             self._move(arrival)
         # A first batch shows that nothing had been delivered before it.
         return 0 if len(before) < _ENOUGH <= len(times) else delivered
-
-    def note_by_arm(self, trials: Floats, times: Times, arrival: int) -> None:
-        """Totals stand for many rewards, so each counts as many times."""
-        newest = times.argsort(kind="stable")[-_STAMPS:]
-        copies = np.minimum(trials[newest], _STAMPS).astype(np.intp)
-        self.note(times[newest].repeat(copies), arrival)
 
     def unusual_pause(self, watermark: int) -> int | None:
         """For how long delivery has not moved, if that is longer than it has been lately."""

@@ -38,10 +38,6 @@ class PullWeights:
         return 500 + self._counts.periods.size // 2 if self._is_needed else 0
 
     @property
-    def delivered(self) -> int:
-        return self.current().maturity.delivered
-
-    @property
     def _is_needed(self) -> bool:
         return self._always_weighs or self._ageing.is_needed
 
