@@ -44,8 +44,7 @@ class Summary:
         observed = np.add(self.counts.successes, self.counts.failures, dtype=np.float64)
         settings = self.view.settings
         early = settings.feedback == "implicit" and not settings.wait_for_window
-        trials: Floats = np.maximum(observed, self.counts.pulls) if early else observed
-        return trials
+        return np.maximum(observed, self.counts.pulls) if early else observed
 
     @cached_property
     def _best_arm(self) -> BestArm:

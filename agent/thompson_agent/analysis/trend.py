@@ -88,8 +88,7 @@ def _change_points(seen: Floats, expected: Floats) -> Indices:
 
 def _fit(seen: Floats, expected: Floats) -> Floats:
     """The Poisson log-likelihood, but for a constant, with the factor that fits best."""
-    fit: Floats = seen * np.log((np.abs(seen) + 1e-9) / (np.abs(expected) + 1e-9))
-    return fit
+    return seen * np.log((np.abs(seen) + 1e-9) / (np.abs(expected) + 1e-9))
 
 
 def _move_together(counts: PeriodCounts) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from thompson_agent.core.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices, Times
 
 _PER_DOUBLING = 6
 BINS = 224
@@ -35,12 +35,12 @@ class OpenRewards(NamedTuple):
     """The age of each reward's decision."""
 
 
-def bins_of(delays: NDArray[np.int64]) -> NDArray[np.uint8]:
+def bins_of(delays: Times) -> NDArray[np.uint8]:
     steps: Floats = np.minimum(1 + _PER_DOUBLING * np.log2(1 + delays), BINS - 1)
     return steps.astype(np.uint8)
 
 
-def ages_of(times: NDArray[np.int64], delivered: int, now: int) -> Floats:
+def ages_of(times: Times, delivered: int, now: int) -> Floats:
     """The ages of decisions whose rewards have been delivered up to the time `delivered`."""
     # That time is the newest rewards' own, so the whole of their delay's bin counts as delivered.
     ages: Floats = np.minimum((delivered - times + 1) * 2 ** (1 / _PER_DOUBLING), now - times)
@@ -88,8 +88,7 @@ class DelayCurve:
         self._fit_tilts(recent.arms[tells], recent.bins[tells], outlived[tells] - 1)
 
     def arrived(self, ages: Floats) -> Floats:
-        shares: Floats = np.interp(_steps(ages), _STEPS, self._shares)
-        return shares
+        return np.interp(_steps(ages), _STEPS, self._shares)
 
     def arrived_by_arm(self, ages: Floats, arms: Indices) -> Floats:
         """G(age) with the tilt of each of these arms."""

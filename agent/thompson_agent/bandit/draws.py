@@ -19,8 +19,7 @@ def draw_logits(alpha: Floats, beta: Floats, count: int, rng: np.random.Generato
     size = (count, *shapes.shape)
     if shapes.min() >= 0.1:
         gammas = rng.standard_gamma(shapes, size)
-        logits: Floats = np.log(gammas[:, 0] / gammas[:, 1])
-        return logits
+        return np.log(gammas[:, 0] / gammas[:, 1])
     # These Gamma draws could underflow. Gamma(a) is Gamma(a + 1) × U^(1/a), whose log cannot.
     logs = np.log(rng.standard_gamma(shapes + 1, size)) - rng.standard_exponential(size) / shapes
     return np.asarray(logs[:, 0] - logs[:, 1], np.float64)

@@ -55,8 +55,7 @@ def landmarks(alpha: Floats, beta: Floats, levels: Floats) -> Floats:
         grows, shrinks = np.where(rising, alpha, beta), np.where(rising, beta, alpha)
         fall, slope = _fall(grows, shrinks, distance)
         distance += (level * level / 2 - fall) / np.maximum(slope, 1e-300)
-    logits: Floats = np.log(odds) + np.sign(level) * distance
-    return logits
+    return np.log(odds) + np.sign(level) * distance
 
 
 def _fall(grows: Floats, shrinks: Floats, distance: Floats) -> tuple[Floats, Floats]:

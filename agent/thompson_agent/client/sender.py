@@ -15,8 +15,9 @@ from thompson_agent.client.background import RetryingThread, log, unpatched, wai
 from thompson_agent.config.kafka import KafkaSettings
 from thompson_agent.core import limits
 from thompson_agent.core.errors import AgentError, BrokerFault
+from thompson_agent.kafka.adapters.contract import OutgoingRecord
 from thompson_agent.kafka.adapters.kafka_python.appender import KafkaPythonAppender
-from thompson_agent.kafka.appender import Appender, OutgoingRecord, WriterAppender
+from thompson_agent.kafka.appender import Appender, WriterAppender
 from thompson_agent.kafka.topics import partition_for
 
 Kind = Literal["impression", "reward"]

@@ -85,7 +85,8 @@ class Experiment:
 
     def check(self, settings: ExperimentSettings) -> None:
         """Refuses settings that would take the experiment past a limit, or misread its counts."""
-        if settings.model != self.settings.model and self._has_counts():
+        has_counts = self.counts.observed["pulls"].any() or self.counts.trials().any()
+        if settings.model != self.settings.model and has_counts:
             raise Refusal(
                 Reason.INVALID,
                 f"its counts were learned with model = {self.settings.model!r}, and mean nothing "
@@ -209,9 +210,6 @@ class Experiment:
             part.save(journal)
         for learned in (self.counts, self.delays, self.decider, self.model, self.quality):
             learned.save(journal)
-
-    def _has_counts(self) -> bool:
-        return bool(self.counts.observed["pulls"].any() or self.counts.trials().any())
 
     def _reset(self, why: str, step: Step) -> None:
         self.joiner.expire_held(math.inf, why, step)

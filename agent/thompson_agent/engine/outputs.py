@@ -5,9 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import repeat
 
-import numpy as np
-from numpy.typing import NDArray
-
+from thompson_agent.core.arrays import Times
 from thompson_agent.core.batch import EventBatch, Kind
 from thompson_agent.core.events import AllocationEvent, DeadLetter, Decisions
 from thompson_agent.core.refusals import Reason
@@ -23,7 +21,7 @@ class Outputs:
     allocations: list[AllocationEvent] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
     tally: Tally = field(default_factory=Counter)
-    asked_at: list[NDArray[np.int64]] = field(default_factory=list)
+    asked_at: list[Times] = field(default_factory=list)
     """When each request that has now been served arrived."""
 
     def count(self, kind: int, outcome: Outcome, count: int = 1) -> None:

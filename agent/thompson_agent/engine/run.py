@@ -195,8 +195,7 @@ class Run:
 
     def _taken(self) -> Flags:
         """The events whose ids are used up."""
-        taken: Flags = _USES_UP_IDS.take(self._statuses)
-        return taken
+        return _USES_UP_IDS.take(self._statuses)
 
 
 def _copies(ids: Ids, among: Flags) -> tuple[Indices, Indices]:

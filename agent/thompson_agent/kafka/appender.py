@@ -13,8 +13,6 @@ from thompson_agent.kafka.adapter import connect
 from thompson_agent.kafka.adapters.contract import Cluster, OutgoingRecord
 from thompson_agent.kafka.adapters.faults import missing_topic
 
-__all__ = ["Appender", "OutgoingRecord", "WriterAppender", "partition_count"]
-
 
 def partition_count(cluster: Cluster, topic: str) -> int:
     if count := cluster.partition_counts([topic]).get(topic):

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from thompson_agent.bandit.contextual.features import Codes
 from thompson_agent.bandit.contextual.weights import Weights
-from thompson_agent.core.arrays import Floats, Indices
+from thompson_agent.core.arrays import Floats, Indices, Times
 
 CAPS = 4.0 ** np.arange(8)
 """The largest importance weight of each class. A weight beyond the last counts as the last."""
@@ -20,7 +19,7 @@ class ComparisonView(NamedTuple):
 
     sums: Floats
     """[bucket, amount, power, class]: each amount times the weight to the power 0, 1 and 2."""
-    last: NDArray[np.int64]
+    last: Times
     """The time of each bucket's latest decision."""
     share: float
     """The share of all pulls that are compared."""

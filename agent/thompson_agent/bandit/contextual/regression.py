@@ -95,8 +95,7 @@ def _solve_shared(
     def product(flat: Floats) -> Floats:
         means = flat.reshape(shape)
         pulled = (told @ (arms @ means)[:, :, None])[:, :, 0]
-        result: Floats = (arms.T @ pulled + means / variances).ravel()
-        return result
+        return (arms.T @ pulled + means / variances).ravel()
 
     means = by_blocks(moments)
     if shape[0] > 1:

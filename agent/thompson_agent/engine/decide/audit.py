@@ -1,6 +1,7 @@
 """Comparing impressions with the allocation that was in force when each was served."""
 
 from bisect import bisect_right
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from thompson_agent.core.arrays import Flags, Floats, Indices, Times
 from thompson_agent.core.grouping import groups
 
+_TIME = attrgetter("time")
 _SAME = 0.002
 """Allocations that differ by less than this in every arm are remembered as one."""
 _MOST_ALLOCATIONS, _MOST_PROBABILITIES = 512, 100_000
@@ -52,7 +54,7 @@ class AllocationAudit:
         # A client draws from the whole experiment's allocation until its segment has one.
         own = self._history.get(segment, [])
         whole = self._history.get(0, []) if segment else []
-        history = whole[: bisect_right(whole, own[0].time - 1, key=_time)] + own if own else whole
+        history = whole[: bisect_right(whole, own[0].time - 1, key=_TIME)] + own if own else whole
         entries = np.searchsorted([each.time for each in history], times, "right") - 1
         for entry, which in groups(entries):
             if entry < 0:
@@ -78,10 +80,6 @@ class AllocationAudit:
         if (more := slots - len(self._observed)) > 0:
             self._observed = np.append(self._observed, np.zeros(more))
             self._expected = np.append(self._expected, np.zeros(more))
-
-
-def _time(allocation: _Allocation) -> int:
-    return allocation.time
 
 
 def _served_under(

@@ -216,5 +216,4 @@ class Decider:
 
 def _sizes(requests: EventBatch) -> Indices:
     """The most decisions that each request can get."""
-    sizes: Indices = requests.count * np.maximum(requests.slate, 1)
-    return sizes
+    return requests.count * np.maximum(requests.slate, 1)

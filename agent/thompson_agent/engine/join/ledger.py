@@ -104,7 +104,7 @@ class Ledger:
                     roles |= Role.SILENCE
                 if roles:
                     self._observer.observe_close(roles, store.observations(rows[at], roles, 1.0))
-            store.close_before(int(rows[-1]) + 1)
+            store.closed = int(rows[-1]) + 1
         return was_open
 
     def _move(

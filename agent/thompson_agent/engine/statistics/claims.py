@@ -12,7 +12,9 @@ import numpy as np
 
 from thompson_agent.core.arm_table import ArmTable
 from thompson_agent.core.arrays import Array, Flags, Floats, Indices
+from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.grouping import earlier_copies
+from thompson_agent.core.observations import Observations
 from thompson_agent.engine.statistics.claim_replay import (
     ARMS,
     CLAIM,
@@ -25,22 +27,11 @@ from thompson_agent.engine.statistics.claim_replay import (
 from thompson_agent.snapshots.cells import Journal
 
 
-class Silence(NamedTuple):
-    """Counted silence that is taken back, as columns."""
-
-    segments: Indices
-    arms: Indices
-    trials: Floats
-    successes: Floats
-    weights: Floats
-    """Of one of the trials."""
-
-
 class Resolution(NamedTuple):
-    taken: Silence | None
-    """What claims take back."""
     late: list[bool]
     """For each decision that was given to `end_silence`, whether its silence is to be retracted."""
+    taken: tuple[Observations, Floats] | None = None
+    """The silence that claims take back, and the weight of one trial in each of its rows."""
 
 
 class Claims:
@@ -87,9 +78,9 @@ class Claims:
         """Closed decisions get a reward. `resolve` says whether their silence is still counted."""
         self._updates.append(Updates(LATE, causes, segments, arms, 1.0))
 
-    def add_silence(self, silence: Silence, causes: Indices | None) -> None:
+    def add_silence(self, silence: Observations, weights: Floats, causes: Indices | None) -> None:
         """Notes silence that has been counted. Negative trials take it away."""
-        segments, arms, trials, successes, weights = silence
+        segments, arms, _, _, trials, successes, _, _ = silence
         self._table.add(
             segments,
             arms,
@@ -109,14 +100,14 @@ class Claims:
         updates, self._updates = self._updates, []
         kinds = {each.kind for each in updates}
         if not self._may_interact(kinds):
-            return Resolution(None, [])
+            return Resolution([])
         if kinds == {CLAIM} and self._table.shape[0] == 1 and not may_take_silence:
             # Nothing comes between these claims, so they add up.
             self._claim_open(updates)
-            return Resolution(None, [])
+            return Resolution([])
         replay = Replay(self._waiting["waiting"], self.claimed, self._table["silent"], updates)
         replay.play(may_take_silence)
-        return Resolution(self._take_up(replay), replay.late())
+        return Resolution(replay.late(), self._take_up(replay))
 
     def forget_waiting(self) -> None:
         """Sets the count of waiting decisions to 0, so that the caller can count them anew."""
@@ -164,7 +155,7 @@ class Claims:
         self.any_granted |= len(arms) > 0
         self._table.add(np.zeros(len(arms), np.intp), arms, claimed=granted[arms])
 
-    def _take_up(self, replay: Replay) -> Silence | None:
+    def _take_up(self, replay: Replay) -> tuple[Observations, Floats] | None:
         table = self._table
         self.any_granted |= bool(replay.more_claimed or replay.taken)
         if replay.more_claimed:
@@ -177,15 +168,15 @@ class Claims:
         silent = np.maximum(table["silent"][segments, arms], trials)
         successes = np.round(table["silent_successes"][segments, arms] * trials / silent)
         weights = np.maximum(table["silent_weight"][segments, arms], 0) / silent
-        return Silence(segments, arms, -trials, -successes, weights)
+        place = segments, arms, np.full(len(arms), UNSTAMPED), np.zeros_like(arms)
+        return Observations(*place, -trials, -successes, np.zeros(len(arms))), weights
 
 
 def _within(quotas: Floats, segments: Array, arms: Array) -> Flags:
     """Picks the first rows of each segment and arm, as many as its quota."""
     if not np.count_nonzero(quotas):
         return np.zeros(len(arms), bool)
-    within: Flags = earlier_copies(segments.astype(np.intp) * ARMS + arms) < quotas[segments, arms]
-    return within
+    return earlier_copies(segments.astype(np.intp) * ARMS + arms) < quotas[segments, arms]
 
 
 def _columns(amounts: Mapping[int, float]) -> tuple[Indices, Indices, Floats]:

@@ -16,7 +16,7 @@ from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.grouping import groups
 from thompson_agent.core.observations import Observations
 from thompson_agent.engine.silence import SilenceRule
-from thompson_agent.engine.statistics.claims import Claims, Silence
+from thompson_agent.engine.statistics.claims import Claims
 from thompson_agent.engine.statistics.decay import Decay
 from thompson_agent.engine.statistics.period_table import Count
 from thompson_agent.engine.statistics.periods import Amounts, Periods, Place
@@ -148,17 +148,14 @@ class Counts:
 
     def finish_run(self) -> None:
         """Takes back the silence that the run's outcomes have replaced."""
-        taken, is_counted = self.claims.resolve(may_take_silence=self._silence.counts)
+        is_counted, taken = self.claims.resolve(may_take_silence=self._silence.counts)
         late, self._late = self._late, []
         for each in late:
             observed = each.only(np.array(is_counted[: len(each.arms)]))
             self._count_silence(observed, self.decay.weigh(observed.times), None)
             del is_counted[: len(each.arms)]
         if taken:
-            segments, arms, trials, successes, weights = taken
-            times, zeros = np.full(len(arms), UNSTAMPED), np.zeros(len(arms))
-            place = segments, arms, times, zeros.astype(np.uint8)
-            self._count_silence(Observations(*place, trials, successes, zeros), weights, None)
+            self._count_silence(*taken, None)
 
     def touch(self) -> None:
         """The posteriors have changed for another reason than an observation."""
@@ -183,8 +180,7 @@ class Counts:
         if len(observed.arms):
             self._count(observed, silent=observed.trials)
             self._update_model(observed, weights)
-            segments, arms, _, _, trials, successes, _, _ = observed
-            self.claims.add_silence(Silence(segments, arms, trials, successes, weights), causes)
+            self.claims.add_silence(observed, weights, causes)
 
     def _count(self, observed: Observations, silent: Floats | float = 0.0) -> None:
         segments, arms, times, _, trials, successes, _, _ = observed

@@ -22,29 +22,25 @@ class Decay:
         self.half_life, self._rescale = half_life, rescale
         self._origin = head.get("origin", 0)
         """The time at which an observation weighs 1."""
-        self._clock = head.get("clock", 0)
+        self.clock = head.get("clock", 0)
         """The time of the newest observation."""
 
     @property
     def head(self) -> dict[str, int]:
-        return {"origin": self._origin, "clock": self._clock}
-
-    @property
-    def clock(self) -> int:
-        return self._clock
+        return {"origin": self._origin, "clock": self.clock}
 
     @property
     def scale(self) -> float:
         """Turns weights into observations as of the newest."""
         if self.half_life is None:
             return 1.0
-        return float(2.0 ** ((self._origin - self._clock) / self.half_life))
+        return float(2.0 ** ((self._origin - self.clock) / self.half_life))
 
     def advance(self, times: Times) -> None:
         """Moves the clock on to these times."""
         if self.half_life is not None and len(times):
-            self._clock = max(self._clock, int(times.max()))
-            if self._clock - self._origin > _DOUBLINGS * self.half_life:
+            self.clock = max(self.clock, int(times.max()))
+            if self.clock - self._origin > _DOUBLINGS * self.half_life:
                 self._move_origin()
 
     def weigh(self, times: Times) -> Floats:
@@ -55,15 +51,15 @@ class Decay:
     def weights(self, times: Times) -> Floats:
         if self.half_life is None:
             return np.ones(len(times))
-        return np.exp2((np.minimum(times, self._clock) - self._origin) / self.half_life)
+        return np.exp2((np.minimum(times, self.clock) - self._origin) / self.half_life)
 
     def change(self, half_life: int | None, now: int) -> None:
         """What has faded stays faded under the new half-life."""
         if self.half_life is None:
-            self._clock = now
+            self.clock = now
         self._move_origin()
         self.half_life = half_life
 
     def _move_origin(self) -> None:
         self._rescale(self.scale)
-        self._origin = self._clock
+        self._origin = self.clock

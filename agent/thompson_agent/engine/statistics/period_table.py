@@ -42,8 +42,7 @@ _OVER_HISTORY, _OVER_AGE = 32, 4
 
 
 def keys_of(segments: Array, arms: Array, positions: Array) -> Indices:
-    keys: Indices = segments.astype(np.intp) << 24 | arms.astype(np.intp) << 8 | positions
-    return keys
+    return segments.astype(np.intp) << 24 | arms.astype(np.intp) << 8 | positions
 
 
 class PeriodTable(NamedTuple):

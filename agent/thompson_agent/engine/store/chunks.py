@@ -84,8 +84,7 @@ class ChunkedRows:
 
     def arrivals(self, rows: Indices) -> Times:
         firsts, starts = self._chunk_bounds()
-        arrivals: Times = starts[firsts.searchsorted(rows, "right") - 1] + self.get("elapsed", rows)
-        return arrivals
+        return starts[firsts.searchsorted(rows, "right") - 1] + self.get("elapsed", rows)
 
     def open_chunks(self) -> Iterator[tuple[Chunk, int]]:
         """Each chunk that has open rows, with the first of them."""
@@ -143,9 +142,6 @@ class ChunkedRows:
         """Sets some of the changing columns."""
         self._rows.set(rows, **columns)
         self._changed.append(rows)
-
-    def close_before(self, row: int) -> None:
-        self.closed = row
 
     def forget_oldest(self) -> int:
         """Forgets the first chunk, which must be closed, and returns its size."""

@@ -63,6 +63,5 @@ class UnitLog(ChunkedRows):
 
     def close(self, end: int) -> int:
         """Closes the rewards before this row. Returns how many of them stay unattributed."""
-        trials = self.get("trial", range(self.closed, max(end, self.closed)))
-        self.close_before(max(end, self.closed))
-        return int(np.count_nonzero(trials == 0))
+        rows, self.closed = range(self.closed, max(end, self.closed)), max(end, self.closed)
+        return int(np.count_nonzero(self.get("trial", rows) == 0))
