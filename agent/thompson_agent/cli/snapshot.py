@@ -7,6 +7,7 @@ import click
 from thompson_agent.cli.options import FILE, config_option
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.backup import export_state, import_state
+from thompson_agent.monitoring.wording import counted
 from thompson_agent.offline.locks import locked
 from thompson_agent.snapshots.cells import SHARED
 from thompson_agent.snapshots.files import read_snapshot, write_snapshot
@@ -25,7 +26,7 @@ def export(file: Path, config_path: Path) -> None:
     cells = export_state(load_config(config_path))
     with locked(file):
         write_snapshot(file, cells)
-    click.echo(f"Exported {_experiments(len(cells.keys() - {SHARED}))} to {file}.")
+    click.echo(f"Exported {counted(len(cells.keys() - {SHARED}), 'experiment')} to {file}.")
 
 
 @command.command("import")
@@ -41,14 +42,10 @@ def import_(file: Path, config_path: Path, force: bool, rewind: bool) -> None:
     """Make FILE, from `export` or `process`, the state in Kafka. Stop the agents first."""
     config = load_config(config_path)
     imported = import_state(config, read_snapshot(file), force=force, rewind=rewind)
-    click.echo(f"Imported {_experiments(imported.experiments)} from {file}.")
+    click.echo(f"Imported {counted(imported.experiments, 'experiment')} from {file}.")
     if imported.skipped:
         click.echo(
             f"The agents have read {imported.skipped} input offsets since it was exported, and "
             "those events are not in it. To count them, import it with --force --rewind.",
             err=True,
         )
-
-
-def _experiments(count: int) -> str:
-    return f"{count} experiment{'' if count == 1 else 's'}"

@@ -14,7 +14,7 @@ from thompson_agent.core.arrays import Array, Flags
 from thompson_agent.core.batch import COLUMNS, UNSTAMPED, Kind
 from thompson_agent.core.names import as_name
 
-Mask = Flags
+Flags = Flags
 
 _KINDS: dict[str | None, int] = {name: int(Kind[name.upper()]) for name in TYPES}
 _READ_BY = {field: np.array([field in FIELDS_OF[kind] for kind in Kind]) for field in FORMS}
@@ -22,7 +22,7 @@ _READ_BY = {field: np.array([field in FIELDS_OF[kind] for kind in Kind]) for fie
 
 class _Read(NamedTuple):
     array: Array
-    present: Mask
+    present: Flags
     unusable: list[int]
 
 
@@ -30,12 +30,12 @@ class FieldColumns:
     """A table as arrays. A field holds its default wherever an event's kind does not read it."""
 
     def __init__(self, table: FieldTable, default_kind: Kind) -> None:
-        self.nowhere: Mask = np.zeros(table.size, np.bool_)
+        self.nowhere: Flags = np.zeros(table.size, np.bool_)
         self.arrays: dict[str, Array] = {}
         self.unusable = {"type": table.unusable.get("type", [])}
         """For each field, the rows that read it and cannot use its value."""
-        self._present: dict[str, Mask] = {}
-        self._written: dict[str, Mask] = {}
+        self._present: dict[str, Flags] = {}
+        self._written: dict[str, Flags] = {}
 
         read = {
             field: _reader(field)(values)
@@ -52,11 +52,11 @@ class FieldColumns:
         for field, (array, present, _) in read.items():
             self._keep(field, array, present)
 
-    def has(self, field: str) -> Mask:
+    def has(self, field: str) -> Flags:
         """The events that read the field, and have a usable value in it."""
         return self._present.get(field, self.nowhere)
 
-    def mentions(self, field: str) -> Mask:
+    def mentions(self, field: str) -> Flags:
         """The events that have anything at all in the field."""
         return self._written.get(field, self.nowhere)
 
@@ -71,7 +71,7 @@ class FieldColumns:
             kinds[counted & (kinds == Kind.REWARD)] = Kind.TOTALS
         return kinds
 
-    def _keep(self, field: str, array: Array, present: Mask) -> None:
+    def _keep(self, field: str, array: Array, present: Flags) -> None:
         reads = _READ_BY[field].take(self.kind)
         if field in self.unusable:
             self.unusable[field] = [row for row in self.unusable[field] if reads[row]]

@@ -5,18 +5,19 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from thompson_agent.codec.columns import FieldColumns, Mask
+from thompson_agent.codec.columns import FieldColumns
 from thompson_agent.codec.event import ABSENT_IF_UNUSABLE, FORMS, NAME, NAMES
 from thompson_agent.codec.fields import Record, as_count, invalid, is_set, past_limit, shown
 from thompson_agent.codec.timestamps import is_ambiguous
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
+from thompson_agent.core.arrays import Flags
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.names import as_name
 from thompson_agent.core.refusals import Reason, Refusal
 
 _Explain = Callable[[Record], Refusal]
-_Violations = Iterator[tuple[Mask | list[int], _Explain]]
+_Violations = Iterator[tuple[Flags | list[int], _Explain]]
 """For each rule, the events that break it and how to word the refusal of one."""
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
@@ -67,13 +68,13 @@ def _with_control_characters(columns: FieldColumns) -> list[int]:
     return [row for row, name in enumerate(names) if name in bad] if bad else []
 
 
-def _reward(columns: FieldColumns, rows: Mask) -> _Violations:
+def _reward(columns: FieldColumns, rows: Flags) -> _Violations:
     message = "arm and decision_id are both missing; a reward needs one of them, or a unit"
     aimed = columns.has("arm") | columns.has("decision_id") | columns.has("unit")
     yield rows & ~aimed, _unless_bad_unit(_says(message))
 
 
-def _totals(columns: FieldColumns, rows: Mask) -> _Violations:
+def _totals(columns: FieldColumns, rows: Flags) -> _Violations:
     for field in ("reward", "decision_id"):
         left_out = _must_be(field, "left out where trials and successes are given")
         yield rows & columns.mentions(field), left_out
@@ -82,14 +83,14 @@ def _totals(columns: FieldColumns, rows: Mask) -> _Violations:
         yield columns.arrays["successes"] > columns.arrays["trials"], _too_many_successes
 
 
-def _impression(columns: FieldColumns, rows: Mask) -> _Violations:
+def _impression(columns: FieldColumns, rows: Flags) -> _Violations:
     message = "decision_id is missing; an impression needs one, or a unit"
     yield from _required(columns, rows, "arm")
     joinable = columns.has("decision_id") | columns.has("unit")
     yield rows & ~joinable, _unless_bad_unit(_says(message))
 
 
-def _request(columns: FieldColumns, rows: Mask) -> _Violations:
+def _request(columns: FieldColumns, rows: Flags) -> _Violations:
     arrays = columns.arrays
     if "count" in arrays and "slate" in arrays:
         yield arrays["count"] * arrays["slate"] > limits.COUNT, _too_many_decisions
@@ -99,7 +100,7 @@ def _request(columns: FieldColumns, rows: Mask) -> _Violations:
         yield empty, _says(message, Reason.NO_ELIGIBLE_ARM)
 
 
-def _arms(columns: FieldColumns, rows: Mask) -> _Violations:
+def _arms(columns: FieldColumns, rows: Flags) -> _Violations:
     for row in rows.nonzero()[0].tolist():
         add, retire = (
             columns.arrays[field][row] if columns.has(field)[row] else []
@@ -111,7 +112,7 @@ def _arms(columns: FieldColumns, rows: Mask) -> _Violations:
             yield [row], _says(f"{shown(min(both))} is in both add and retire")
 
 
-def _control(columns: FieldColumns, rows: Mask) -> _Violations:
+def _control(columns: FieldColumns, rows: Flags) -> _Violations:
     def left_out(field: str) -> _Explain:
         return lambda record: invalid(
             record, field, f"left out: {record['action']} acts on the whole experiment"
@@ -135,7 +136,7 @@ _RULES = {
 }
 
 
-def _required(columns: FieldColumns, rows: Mask, *fields: str) -> _Violations:
+def _required(columns: FieldColumns, rows: Flags, *fields: str) -> _Violations:
     for field in fields:
         yield rows & ~columns.has(field), _bad(field)
 

@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from thompson_agent.codec.dates import parse_date
+from thompson_agent.core.arrays import Times
 from thompson_agent.core.batch import UNSTAMPED
 
 _SECONDS_FROM = 10**8
@@ -72,7 +72,7 @@ def is_ambiguous(value: object) -> bool:
     return _DATE_IN_DIGITS.fullmatch(str(value).strip().partition(".")[0]) is not None
 
 
-def parse_timestamps(values: Sequence[object]) -> NDArray[np.int64]:
+def parse_timestamps(values: Sequence[object]) -> Times:
     """`parse_timestamp` for each value, with `UNSTAMPED` in place of None."""
     if set(map(type, values)) <= {int, type(None)}:
         numbers = np.array(values, np.float64)
@@ -86,7 +86,7 @@ def parse_timestamps(values: Sequence[object]) -> NDArray[np.int64]:
     return np.array([UNSTAMPED if each is None else each for each in instants], np.int64)
 
 
-def arrivals(stamps: NDArray[np.int64]) -> NDArray[np.int64]:
+def arrivals(stamps: Times) -> Times:
     """The timestamps of Kafka records, which producers set and may set in the wrong unit.
 
     Kafka writes -1 for none. That, and any other number too small to be a time, is `UNSTAMPED`.
@@ -98,7 +98,7 @@ def arrivals(stamps: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.select([stamps < bound for bound in bounds], readings, stamps // 1_000_000)
 
 
-def _plain_utc(values: Sequence[Any]) -> NDArray[np.int64] | None:
+def _plain_utc(values: Sequence[Any]) -> Times | None:
     """Reads at once a batch in which every value is a valid ISO 8601 time in UTC."""
     try:
         times = _PLAIN_UTC.findall(text := "\n".join(values))

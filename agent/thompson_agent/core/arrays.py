@@ -10,4 +10,4 @@ Flags = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Times = NDArray[np.int64]
-"""In epoch milliseconds."""
+"""In milliseconds: since the epoch, or between two moments."""

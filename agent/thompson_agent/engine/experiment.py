@@ -93,7 +93,8 @@ class Experiment:
                 f"to {settings.model!r}; give the experiment a new name, or put the model back",
             )
         self.catalogue.check(*self._arms_diff(settings), len(self.segments))
-        self._checked_features(settings, settings.arms, settings.features)
+        model = self.model if settings.model == self.settings.model else None
+        checked_features(settings, self.catalogue, settings.arms, settings.features, model)
 
     def configure(self, settings: ExperimentSettings, origin: Origin, step: Step) -> None:
         """Of the arms, only what differs from the last settings is applied."""
@@ -150,7 +151,8 @@ class Experiment:
         if command["kind"] == Kind.ARMS:
             add, retire = command.get("add") or [], command.get("retire") or []
             self.catalogue.check(add, retire, len(self.segments))
-            features = self._checked_features(self.settings, add, command.get("features"))
+            given = command.get("features")
+            features = checked_features(self.settings, self.catalogue, add, given, self.model)
             self._change_arms(add, retire, command.get("prior"), features, arrival)
         elif command["action"] == "reset":
             self._reset("the experiment was reset", step)
@@ -336,12 +338,6 @@ class Experiment:
         if self.settings.traits.reads_contexts:
             catalogue = self.catalogue
             self.model.describe_arms(catalogue.slots, catalogue.features(range(len(catalogue))))
-
-    def _checked_features(
-        self, settings: ExperimentSettings, add: Sequence[str], given: Features | str | None
-    ) -> Features:
-        model = self.model if settings.model == self.settings.model else None
-        return checked_features(settings, self.catalogue, add, given, model)
 
     def _forget_arms(self, step: Step) -> bool:
         """An arm that a remembered decision still names is kept, and looked at again later."""

@@ -64,9 +64,6 @@ class JointPosterior(NamedTuple):
         """These arms' Betas, with their spread multiplied by `spread`."""
         return BetaPosteriors(self.alpha[arms] / spread**2, self.beta[arms] / spread**2)
 
-    def summary(self, arms: Indices) -> tuple[Floats, Floats, float, float]:
-        return self.alpha[arms], self.beta[arms], self.low, self.high
-
 
 class Pulls(NamedTuple):
     """How some new pulls were drawn. The first four fields have an entry for each pull."""

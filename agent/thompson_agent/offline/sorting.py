@@ -13,8 +13,8 @@ from typing import IO, NamedTuple
 
 import lz4.frame
 import numpy as np
+from numpy.typing import NDArray
 
-from thompson_agent.core.arrays import Times
 from thompson_agent.core.batch import COLUMNS, EventBatch
 from thompson_agent.offline.results import TEMPORARY_FILE, writing
 
@@ -31,7 +31,7 @@ Rank = tuple[int, int]
 
 class _Numbered(NamedTuple):
     events: EventBatch
-    numbers: Times
+    numbers: NDArray[np.int64]
 
     def part(self, start: int, stop: int) -> "_Numbered":
         stop = min(stop, len(self.numbers))

@@ -83,7 +83,8 @@ class Joiner:
         had_units = any(each.has_had_units for each in store.decisions)
         had_decisions = any(each.end for each in store.decisions)
         recorded = ImpressionRecorder(store.own, store.impressions, *helpers).record(run)
-        by_id = IdJoin(run, recorded, units := self._unit_join(), store, *helpers, self._delays)
+        units = UnitJoin(self._settings, store, self._ledger, self._observer)
+        by_id = IdJoin(run, recorded, units, store, *helpers, self._delays)
         if len(recorded.at):
             self._note_impressions(run, recorded.at, step.now)
             units.add_decisions(store.impressions, recorded.rows, recorded.at)
@@ -112,7 +113,7 @@ class Joiner:
         self._delays.note_pulls(step.now)
         self.restricted += int(np.count_nonzero(is_restricted))
         if len(own.units):
-            units = self._unit_join()
+            units = UnitJoin(self._settings, self._store, self._ledger, self._observer)
             units.add_decisions(own, rows, np.zeros_like(rows))
             self._finish(units, None, step.outputs)
         self.windows.trim(own, step.outputs)
@@ -143,9 +144,6 @@ class Joiner:
         self._settings, self._checks = settings, JoinChecks(settings, self._catalogue)
         self._ledger = Ledger(self._name, settings, self._gate, self._observer, self._delays)
         self.windows = Windows(settings, head, self._store, self._ledger)
-
-    def _unit_join(self) -> UnitJoin:
-        return UnitJoin(self._settings, self._store, self._ledger, self._observer)
 
     def _note_impressions(self, run: Run, at: Indices, now: int) -> None:
         events = run.events
