@@ -17,8 +17,8 @@ from tests.support.workspace import Workspace
 from thompson_agent.demo.broker import embedded_broker
 from thompson_agent.demo.processes import LOOPBACK, reserved_ports
 
-SLOWEST = ("kafka/test_managed", "faults", "kafka", "simulation", "deploy", "client", "studies")
-"""The starts of paths under tests/."""
+SLOWEST = ("kafka/test_managed", "simulation", "faults", "kafka", "deploy", "client", "studies")
+"""Paths under tests/, in the order in which their tests start. All others follow."""
 
 
 class Broker(NamedTuple):
