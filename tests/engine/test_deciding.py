@@ -204,3 +204,14 @@ def test_a_paced_policy_lags_but_its_probabilities_stay_true():
     assert odds(bench.ask(5000))["c"] < 0.1
     bench.send({"type": "arms", "retire": ["b"]})
     assert "b" not in odds(bench.ask(100))
+
+
+def test_a_reward_that_adds_nothing_but_ages_the_evidence_renews_the_allocation():
+    bench = Bench(half_life="1m", trend="none")
+    bench.send({"type": "impression", "decision_id": "d", "arm": "b"})
+    bench.send({"arm": "a", "successes": 50, "trials": 50}, {"decision_id": "d", "reward": 1})
+    bench.wait(60_000)
+    bench.send({"decision_id": "d", "reward": 1})
+    bench.wait(5000)
+    assert bench.segment().alpha[0] == pytest.approx(26)
+    assert bench.allocations[-1]["posteriors"]["alpha"][0] == pytest.approx(26)

@@ -49,7 +49,7 @@ def _workloads(window, released):
         "loop": Workload(explicit | {"decide": "on_reward", "in_flight": 3}, t._loop_reward),
         "shelf": Workload(explicit | floor, t._outcome, requests=_RESTRICTED, **shown),
         "banner": Workload(explicit, t._outcome, (t._by_arm, t._fraction), commands=(t._pause,)),
-        "news": Workload(explicit | {"half_life": "1m"}, t._dated_outcome, (t._by_arm,)),
+        "news": Workload(explicit | {"half_life": "1m"}, t._outcome, (t._by_arm,)),
         "clicks": Workload(implicit | {"combine": "max"} | unweighted, t._click_or_zero, **shown),
         "feed": Workload(
             implicit | {"wait_for_window": True}, t._click, requests=_RESTRICTED, **shown
@@ -163,10 +163,6 @@ class Traffic:
             if pull["type"] != "impression" and self._chance(0.02):
                 named = {"arm": "a" if pull["arm"] != "a" else "b"}
             yield self._reward(pull, self._won(pull), **named)
-
-    def _dated_outcome(self, pull):
-        """Under a half-life, a copy with no timestamp would age the evidence by its arrival."""
-        return (each | {"timestamp": self._now} for each in self._outcome(pull))
 
     def _loop_reward(self, pull):
         if pull["request_id"] is None:

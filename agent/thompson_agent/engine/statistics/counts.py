@@ -143,8 +143,11 @@ class Counts:
             self._count_silence(observed, self.decay.weigh(observed.times), None)
 
     def note_times(self, times: Times) -> None:
-        """Rewards happened at these times."""
+        """Rewards happened at these times. One that counts for nothing still ages the evidence."""
+        clock = self.decay.clock
         self.decay.advance(times)
+        if self.decay.clock != clock:
+            self.touch()
 
     def finish_run(self) -> None:
         """Takes back the silence that the run's outcomes have replaced."""
