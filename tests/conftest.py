@@ -4,6 +4,7 @@ THOMPSON_TEST_BROKER=apache fails where Apache Kafka is missing, and =embedded d
 THOMPSON_TEST_BOOTSTRAP=host:port reuses an Apache Kafka that is running on this machine.
 """
 
+import gc
 import os
 import uuid
 from contextlib import ExitStack
@@ -47,6 +48,12 @@ def pytest_xdist_setupnodes(config):
         stack = ExitStack()
         config.add_cleanup(stack.close)
         os.environ["THOMPSON_TEST_BOOTSTRAP"] = stack.enter_context(ApacheKafka()).bootstrap
+
+
+def pytest_collection_finish():
+    """Spares every later garbage collection the modules and tests that have been loaded."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

@@ -111,8 +111,7 @@ class Run:
         return is_open.nonzero()[0]
 
     def having(self, status: Status) -> Flags:
-        has: Flags = self._statuses == int(status)
-        return has
+        return np.equal(self._statuses, int(status))
 
     def end(self, at: Indices, status: Status, segments: Indices | int = 0) -> None:
         self._statuses[at] = int(status)
@@ -133,8 +132,7 @@ class Run:
         self._statuses[index] = Status.REFUSED
 
     def still_open(self, at: Indices) -> Flags:
-        is_open: Flags = self._statuses[at] == 0
-        return is_open
+        return np.equal(self._statuses[at], 0)
 
     def first_copies(self, at: Indices) -> Indices:
         """Marks as repeats those of the events that share an id with an earlier one of them.

@@ -144,9 +144,7 @@ class Counts:
 
     def note_times(self, times: Times) -> None:
         """Rewards happened at these times. One that counts for nothing still ages the evidence."""
-        clock = self.decay.clock
-        self.decay.advance(times)
-        if self.decay.clock != clock:
+        if self.decay.advance(times):
             self.touch()
 
     def finish_run(self) -> None:

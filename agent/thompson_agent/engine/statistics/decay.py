@@ -36,12 +36,14 @@ class Decay:
             return 1.0
         return float(2.0 ** ((self._origin - self.clock) / self.half_life))
 
-    def advance(self, times: Times) -> None:
-        """Moves the clock on to these times."""
-        if self.half_life is not None and len(times):
-            self.clock = max(self.clock, int(times.max()))
-            if self.clock - self._origin > _DOUBLINGS * self.half_life:
-                self._move_origin()
+    def advance(self, times: Times) -> bool:
+        """Moves the clock on to these times. Returns whether it moved."""
+        if self.half_life is None or (newest := int(times.max(initial=0))) <= self.clock:
+            return False
+        self.clock = newest
+        if newest - self._origin > _DOUBLINGS * self.half_life:
+            self._move_origin()
+        return True
 
     def weigh(self, times: Times) -> Floats:
         """The weights of new observations."""

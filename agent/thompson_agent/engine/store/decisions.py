@@ -82,8 +82,7 @@ class DecisionStore(ChunkedRows):
         return self.arrivals(rows)
 
     def is_in(self, rows: Indices, state: State) -> Flags:
-        is_in: Flags = STATE_OF.take(self.get("state", rows)) == int(state)
-        return is_in
+        return np.equal(STATE_OF.take(self.get("state", rows)), int(state))
 
     def is_shown(self, rows: Indices) -> Flags:
         """Whether each row is a real decision: no placeholder, and not −1."""
