@@ -29,6 +29,7 @@ from tests.simulation.faults import Fault, Faults
 from tests.simulation.kafka.adapter import SimulatedAdapter
 from tests.simulation.kafka.broker import Broker
 from tests.simulation.scheduler import Process, Scheduler
+from tests.support.engines import counts_of
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.engine.engine import Engine
@@ -184,9 +185,7 @@ class Simulation(ExitStack):
         """Each arm's pulls, successes and failures, as committed."""
         if (view := self.views().get(experiment)) is None:
             return {}
-        whole = view.segments[0]
-        rows = zip(whole.pulls, whole.successes, whole.failures, strict=True)
-        return dict(zip(view.arms, (tuple(map(int, row)) for row in rows), strict=True))
+        return counts_of(view)
 
     def note(self, event, message, agent="kafka", **fields):
         line = {"time": self.scheduler.monotonic(), "agent": agent, "event": event}

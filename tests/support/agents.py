@@ -10,6 +10,7 @@ import time
 import confluent_kafka
 
 from tests.support.clients import run_command, until, write_config
+from tests.support.engines import counts_of
 from tests.support.scraping import fetch, scrape
 from thompson_agent.config.loading import load_config
 from thompson_agent.kafka.stored import read_views
@@ -127,9 +128,7 @@ class Deployment:
         """Each arm's pulls, successes and failures, as committed."""
         if (view := self.views().get(experiment)) is None:
             return {}
-        whole = view.segments[0]
-        rows = zip(whole.pulls, whole.successes, whole.failures, strict=True)
-        return dict(zip(view.arms, (tuple(map(int, row)) for row in rows), strict=True))
+        return counts_of(view)
 
     def send(self, *events, topic="rewards", **options):
         """Events are dicts, bytes or None. `options` are those of `Producer.produce`."""

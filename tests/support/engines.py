@@ -73,10 +73,7 @@ class Bench:
         return self.engine.views()[name]
 
     def counts(self, segment=None):
-        """Each arm's pulls, successes and failures."""
-        each = self.segment(segment)
-        rows = zip(each.pulls, each.successes, each.failures, strict=True)
-        return dict(zip(self.view().arms, (tuple(map(int, row)) for row in rows), strict=True))
+        return counts_of(self.view(), segment)
 
     def segment(self, name=None):
         return next(each for each in self.view().segments if each.segment == name)
@@ -97,6 +94,13 @@ class Bench:
             self.tally[key] = self.tally.get(key, 0) + count
         self.log += unpack(pack(self.engine.changes()))
         return made
+
+
+def counts_of(view, segment=None):
+    """Each arm's pulls, successes and failures."""
+    each = next(each for each in view.segments if each.segment == segment)
+    rows = zip(each.pulls, each.successes, each.failures, strict=True)
+    return dict(zip(view.arms, (tuple(map(int, row)) for row in rows), strict=True))
 
 
 def impression(decision_id, arm="a", **fields):
