@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
@@ -335,6 +335,13 @@ modes = st.fixed_dictionaries(
 
 @seeded(120)
 @given(steps, modes)
+@example(
+    [
+        b'{"experiment": "home", "decision_id": "d1", "arm": "b", "reward": 1}',
+        b'{"experiment": "home", "decision_id": "d1", "arm": "a", "type": "impression"}',
+    ],
+    {},
+)
 def test_no_input_stops_the_engine_and_every_event_ends_somewhere(steps, settings):
     bench, sent = home(**settings), 0
     for step in steps:
@@ -351,7 +358,9 @@ def test_no_input_stops_the_engine_and_every_event_ends_somewhere(steps, setting
     for (_, outcome), count in bench.tally.items():
         ends[outcome] += count
     ended = ends[Outcome.APPLIED] + ends[Outcome.REPEAT] + ends[Outcome.UNATTRIBUTED]
-    assert ended + len(bench.dead_letters) == sent
+    # An unmatched reward that its impression contradicts was applied, and is then refused too.
+    retracted = sum(letter.source.offset == -1 for letter in bench.dead_letters)
+    assert ended + len(bench.dead_letters) - retracted == sent
     for view in bench.engine.views().values():
         for each in view.segments:
             assert min(each.successes.min(), each.failures.min(), each.pending) >= 0
