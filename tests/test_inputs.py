@@ -342,6 +342,7 @@ modes = st.fixed_dictionaries(
     ],
     {},
 )
+@example([b'{"experiment": "home", "type": "arms", "retire": ["a", "b", 7]}', 40 * DAY], {})
 def test_no_input_stops_the_engine_and_every_event_ends_somewhere(steps, settings):
     bench, sent = home(**settings), 0
     for step in steps:
@@ -363,7 +364,7 @@ def test_no_input_stops_the_engine_and_every_event_ends_somewhere(steps, setting
     assert ended + len(bench.dead_letters) - retracted == sent
     for view in bench.engine.views().values():
         for each in view.segments:
-            assert min(each.successes.min(), each.failures.min(), each.pending) >= 0
+            assert min([*each.successes, *each.failures, each.pending]) >= 0
             assert np.isfinite([each.alpha, each.beta]).all()
     for output in (*bench.decisions[:5], *bench.allocations[-2:]):
         VALIDATORS[output["type"]].validate(output)
