@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.verdict import DAY as STEPS_A_DAY
-from benchmarks.verdict import SCENARIOS, watch, watch_repeat_visitors
+from benchmarks.verdict import SCENARIOS, watch
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, impression, reward, totals
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.faults import Fault, faults_of
@@ -209,32 +209,27 @@ def test_one_restricted_pull_is_named_in_the_singular():
     assert ": 1 pull drew from a subset" in sentences.outlook(verdict(bench))
 
 
-def test_a_unit_that_changes_arm_within_its_window_counts_as_restricted():
-    bench = Bench(feedback="implicit", trial="unit")
-    for arm, wait, restricted in (
-        ("a", 1, 0),
-        ("a", 1, 0),
-        ("b", 1, 1),
-        ("b", HOUR, 1),
-        ("c", 1, 1),
-    ):
-        bench.show(next(IDS), arm, unit="u", restricted=True)
-        bench.wait(wait)
-        assert bench.view().restricted_pulls == restricted
-    bench.ask(unit="v", slate=3)
-    assert bench.view().restricted_pulls == 1
-
-
-def test_repeat_visitors_who_follow_the_growing_arm_do_not_make_it_a_winner():
-    looks = watch_repeat_visitors((0.03, 0.03), 1, days=14, trial="unit")
-    assert looks.called_on == np.inf and not looks.ever_missed
+@pytest.mark.parametrize(
+    ("fields", "subset_pulls"),
+    [
+        ({}, 1),
+        ({"unit": "u"}, 0),
+        ({"unit": "u", "arm_count": 3}, 0),
+        ({"unit": "u", "arm_count": 2}, 1),
+    ],
+)
+def test_a_draw_that_is_tied_to_a_unit_is_no_subset(fields, subset_pulls):
+    bench = Bench()
+    bench.show(1, restricted=True, **fields)
+    bench.restart()
+    assert bench.view().subset_pulls == subset_pulls
 
 
 def test_the_agents_own_subsets_count_as_restricted():
     bench = Bench()
     bench.ask(7, exclude=["a"])
     bench.ask(5)
-    assert bench.view().restricted_pulls == 7
+    assert bench.view().subset_pulls == 7
 
 
 def test_revenue_has_its_winner_and_gain_in_money_and_refunds_take_them_back():

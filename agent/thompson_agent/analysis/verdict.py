@@ -13,8 +13,8 @@ from thompson_agent.analysis.winner import Contest
 from thompson_agent.core.arrays import Indices
 from thompson_agent.models.views import ComparisonView
 
-_FEW_RESTRICTED = 0.02
-"""Past this share of restricted pulls, the time to a winner cannot be told."""
+_FEW_SUBSETS = 0.02
+"""Past this share of pulls among subsets, the time to a winner cannot be told."""
 _SEGMENTS, _SURE = 20, 0.95
 """The largest segments that are asked which arm they prefer, and how sure one must be."""
 
@@ -52,7 +52,7 @@ class Verdict:
     def is_confounded(self) -> bool:
         """The arms met different kinds of visitor, so their rates may differ for that reason."""
         pulls = self._view.segments[0].pulls.sum() + self._view.forgotten_pulls
-        return bool(self._view.restricted_pulls > _FEW_RESTRICTED * pulls)
+        return bool(self._view.subset_pulls > _FEW_SUBSETS * pulls)
 
     @property
     def is_misled(self) -> bool:
@@ -85,7 +85,7 @@ class Verdict:
         if baseline is not None and baseline not in view.arms:
             return None
         slot = None if baseline is None else view.arms.index(baseline)
-        return gain_of(evidence, view.active, slot, view.restricted_pulls)
+        return gain_of(evidence, view.active, slot, view.subset_pulls)
 
     @cached_property
     def outlook(self) -> Outlook | None:
@@ -130,5 +130,5 @@ class Verdict:
         if leader is None or not rivals or self.is_misled or self.evidence is None:
             return None
         return Contest(
-            self.evidence, leader, len(self._view.arms), rivals + 1, self._view.restricted_pulls
+            self.evidence, leader, len(self._view.arms), rivals + 1, self._view.subset_pulls
         )

@@ -126,11 +126,8 @@ class ExperimentView:
     """What a pull counts for at each position of a slate. It is empty if none is weighted."""
     feedback_stopped: float | None = None
     """For how many seconds no rewards have come, if many are overdue and that is unusual."""
-    restricted_pulls: int = 0
-    """Pulls whose arm depended on the visitor.
-
-    They were among a subset, or tied to a unit that is not the trial, or moved a unit that is.
-    """
+    subset_pulls: int = 0
+    """Pulls that were drawn among a subset of the arms, which may depend on the visitor."""
     recent_refused: RecentShare = field(default_factory=RecentShare)
     """Refused rewards, among those that were neither 0 nor late."""
     recent_fallbacks: RecentShare = field(default_factory=RecentShare)

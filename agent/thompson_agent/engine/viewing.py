@@ -44,7 +44,7 @@ def view_of(experiment: Experiment) -> ExperimentView:
         periods=_periods(experiment, maturity, positions),
         position_weights=tuple(positions.tolist()) if np.ptp(positions) else (),
         feedback_stopped=pause / 1000 if pause else None,
-        restricted_pulls=joiner.restricted,
+        subset_pulls=joiner.subset_pulls,
         recent_refused=experiment.quality.refused,
         recent_fallbacks=experiment.quality.fallbacks,
         refusals=experiment.quality.refusals,

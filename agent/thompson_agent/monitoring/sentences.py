@@ -72,12 +72,9 @@ def outlook(verdict: Verdict) -> str | None:
     if verdict.is_misled:
         return "No winner is called while outcomes are missing: see the warning."
     if verdict.is_confounded:
-        cause = 'drew from a subset of the arms, or had a unit without trial = "unit"'
-        if view.settings.trial == "unit":
-            cause = "drew from a subset of the arms, or moved a unit to another arm"
         return (
             "Proof needs a wide lead, because the arms met different visitors: "
-            f"{counted(view.restricted_pulls, 'pull')} {cause}."
+            f"{counted(view.subset_pulls, 'pull')} drew from a subset of the arms."
         )
     floor, found = view.settings.min_probability, verdict.outlook
     starved = "The arms that are behind get ever less traffic, so proof may never come."

@@ -61,8 +61,11 @@ class Joiner:
         """Reward events that were counted, totals included."""
         self.unmatched_rewards: int = head.get("unmatched_rewards", 0)
         self.fallbacks: int = head.get("fallbacks", 0)
-        self.restricted: int = head.get("restricted", 0)
-        """Pulls whose arm depended on the visitor."""
+        # Release 0.2.0 counted pulls that were tied to a unit together with these.
+        self.subset_pulls: int = head.get(
+            "subset_pulls", 0 if store.has_had_units else head.get("restricted", 0)
+        )
+        """Pulls that were drawn among a subset of the arms."""
 
     @property
     def head(self) -> dict[str, Any]:
@@ -70,7 +73,7 @@ class Joiner:
             "rewards": self.rewards,
             "unmatched_rewards": self.unmatched_rewards,
             "fallbacks": self.fallbacks,
-            **({"restricted": self.restricted} if self.restricted else {}),
+            **({"subset_pulls": self.subset_pulls} if self.subset_pulls else {}),
             **self.windows.head,
         }
 
@@ -80,7 +83,7 @@ class Joiner:
     def join(self, run: Run, step: Step) -> Joined:
         """Marks each impression and reward of the run as applied, repeated, held or refused."""
         events, store, helpers = run.events, self._store, (self._ledger, self._checks, self._gate)
-        had_units = any(each.has_had_units for each in store.decisions)
+        had_units = store.has_had_units
         had_decisions = any(each.end for each in store.decisions)
         recorded = ImpressionRecorder(store.own, store.impressions, *helpers).record(run)
         units = UnitJoin(self._settings, store, self._ledger, self._observer)
@@ -111,7 +114,7 @@ class Joiner:
         own = self._store.own
         self._ledger.add(own, rows, None)
         self._delays.note_pulls(step.now)
-        self.restricted += int(np.count_nonzero(is_restricted))
+        self.subset_pulls += int(np.count_nonzero(is_restricted))
         if len(own.units):
             units = UnitJoin(self._settings, self._store, self._ledger, self._observer)
             units.add_decisions(own, rows, np.zeros_like(rows))
@@ -151,10 +154,11 @@ class Joiner:
         if events.has("fallback"):
             self.fallbacks += int(np.count_nonzero(events.fallback[at]))
         if events.has("restricted"):
-            # A unit that keeps its arm is a fair sample once it is the trial.
-            is_trial = run.has_unit & (self._settings.trial == "unit")
-            is_unfair = events.restricted & ~events.fallback & ~is_trial
-            self.restricted += int(np.count_nonzero(is_unfair[at]))
+            # A draw that is tied to a unit is restricted too, so there only `arm_count` tells.
+            are_fewer = events.arm_count < len(self._catalogue.active)
+            is_subset = np.where(events.arm_count > 0, are_fewer, ~run.has_unit)
+            is_subset &= events.restricted & ~events.fallback
+            self.subset_pulls += int(np.count_nonzero(is_subset[at]))
 
     def _joins_by_unit(
         self, run: Run, at: Indices, recorded: Recorded, had_units: bool, had_decisions: bool
@@ -192,9 +196,8 @@ class Joiner:
 
     def _finish(self, units: UnitJoin, run: Run | None, outputs: Outputs) -> Indices:
         """Returns the segment of each reward of a unit that is credited for the first time."""
-        credited, switches, _ = units.finish(run)
+        credited = units.finish(run).credited
         self._observer.finish_run()
-        self.restricted += switches
         if len(credited):
             self.rewards += len(credited)
             outputs.count(Kind.REWARD, Outcome.APPLIED, len(credited))

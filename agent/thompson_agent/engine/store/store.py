@@ -40,6 +40,10 @@ class Store:
         }
 
     @property
+    def has_had_units(self) -> bool:
+        return any(each.has_had_units for each in self.decisions)
+
+    @property
     def needs_backpressure(self) -> bool:
         """Half of a limit is taken by what only waits for the rest of the input to be read."""
         return (
