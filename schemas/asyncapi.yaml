@@ -19,6 +19,8 @@ channels:
         $ref: '#/components/messages/request'
       impression:
         $ref: '#/components/messages/impression'
+      identify:
+        $ref: '#/components/messages/identify'
       arms:
         $ref: '#/components/messages/arms'
       control:
@@ -33,6 +35,8 @@ channels:
         $ref: '#/components/messages/request'
       impression:
         $ref: '#/components/messages/impression'
+      identify:
+        $ref: '#/components/messages/identify'
       arms:
         $ref: '#/components/messages/arms'
       control:
@@ -93,6 +97,10 @@ components:
       summary: A decision that was made outside the agent.
       payload:
         $ref: ./impression.json
+    identify:
+      summary: Two ids belong to one person, as after a login.
+      payload:
+        $ref: ./identify.json
     arms:
       summary: Adds and retires arms. No arm is in both lists.
       payload:

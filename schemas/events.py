@@ -76,7 +76,10 @@ INPUT = {
     ),
     "segment": optional(name("A group of users with posteriors of its own.")),
 }
-UNIT = optional(name("The user or visitor, by which a reward can find its decision."))
+UNITS = {
+    "unit": optional(name("The user or visitor, by which a reward can find its decision.")),
+    "previous_unit": optional(name("Another id of the same person, which is linked to unit.")),
+}
 CONTEXT = field(
     "A contextual experiment reads a flat object of text, numbers and booleans. Others ignore it.",
 )
@@ -130,7 +133,7 @@ INPUTS = {
             **INPUT,
             "arm": optional(name("The arm that was shown.")),
             "decision_id": optional(name("The decision or impression that earned the reward.")),
-            "unit": UNIT,
+            **UNITS,
             "reward": field("Within reward_range.", type=["number", "boolean", "null"]),
             "trials": optional(whole("The number of outcomes.", 0, limits.TRIALS)),
             "successes": optional(
@@ -157,7 +160,7 @@ INPUTS = {
         {
             **INPUT,
             "request_id": optional(name("Copied to the answer. A repeat is dropped.")),
-            "unit": UNIT,
+            **UNITS,
             "context": CONTEXT,
             "count": optional(whole("Decisions or slates; 1 if absent.", 1, limits.COUNT)),
             "slate": optional(whole("Ask for slates of this many arms.", 1, limits.SLATE)),
@@ -173,7 +176,7 @@ INPUTS = {
         {
             **INPUT,
             "decision_id": optional(name("Unique within the experiment.")),
-            "unit": UNIT,
+            **UNITS,
             "context": CONTEXT,
             "arm": name("The arm that was shown."),
             "probability": optional(chance("The probability with which the arm was drawn.")),
@@ -188,6 +191,17 @@ INPUTS = {
         ["type", "experiment", "arm"],
         DRAWN,
         anyOf=[given("decision_id"), given("unit")],
+    ),
+    "identify": event(
+        "identify",
+        "Two ids belong to one person, as after a login.",
+        {
+            **{key: rules for key, rules in INPUT.items() if key != "segment"},
+            "unit": name("The id that the person has now."),
+            "previous_unit": name("The id that the person had before."),
+        },
+        ["type", "experiment", "unit", "previous_unit"],
+        {"unit": "user-42", "previous_unit": "anon-7"},
     ),
     "arms": event(
         "arms",

@@ -647,6 +647,17 @@ components:
           maxLength: 256
           minimum: -9007199254740991
           maximum: 9007199254740991
+        previous_unit:
+          description: Another id of the same person, which is linked to unit.
+          type:
+          - string
+          - integer
+          - boolean
+          - 'null'
+          minLength: 1
+          maxLength: 256
+          minimum: -9007199254740991
+          maximum: 9007199254740991
         reward:
           description: Within reward_range.
           type:

@@ -13,6 +13,8 @@ from thompson_agent.core.batch import COLUMNS, Kind
 REWARD = {"experiment": "home", "arm": "a", "reward": 1}
 REQUEST = {"type": "request", "experiment": "home"}
 IMPRESSION = {"type": "impression", "experiment": "home", "decision_id": "d", "arm": "a"}
+IDS = {"unit": "user", "previous_unit": "anon"}
+IDENTIFY = {"type": "identify", "experiment": "home"} | IDS
 ARMS = {"type": "arms", "experiment": "home", "add": ["d"]}
 CONTROL = {"type": "control", "experiment": "home", "action": "reset"}
 TOTALS = {"experiment": "home", "arm": "a", "trials": 8, "successes": 2}
@@ -73,6 +75,20 @@ SHOWN = {"kind": Kind.IMPRESSION, "arm": "a", "decision_id": "d"}
         (IMPRESSION | {"position": 0, "fallback": "cache", "unit": {"id": 1}}, SHOWN),
         (IMPRESSION | {"position": "top", "unit": "u" * 257}, SHOWN),
         (IMPRESSION | {"position": limits.SLATE + 1}, SHOWN),
+        (IDENTIFY | {"segment": "de", "arm": "a"}, {"kind": Kind.IDENTIFY} | IDS),
+        (
+            IDENTIFY | {"unit": 42, "previous_unit": None, "previousUnit": 7.0},
+            {"kind": Kind.IDENTIFY, "unit": "42", "previous_unit": "7"},
+        ),
+        (IDENTIFY | {"unit": 7, "previous_unit": "7"}, {"kind": Kind.IDENTIFY, "unit": "7"}),
+        (REWARD | IDS, REWARDED | IDS),
+        (IMPRESSION | IDS, SHOWN | IDS),
+        (REQUEST | IDS, {"kind": Kind.REQUEST} | IDS),
+        (REWARD | {"previous_unit": "anon"}, REWARDED),
+        *(
+            (REWARD | IDS | {"previous_unit": stray}, REWARDED | {"unit": "user"})
+            for stray in (None, "", "user", 1.5, {"kg": 1}, "u" * 257)
+        ),
         (
             ARMS | {"retire": ["b"], "prior": [1, 99]},
             {"kind": Kind.ARMS, "add": ["d"], "retire": ["b"], "prior": (1.0, 99.0)},
@@ -90,6 +106,14 @@ def test_each_type_is_read(record, expected):
     assert fields_of(event) == expected
     assert (event.experiment, event.arrival) == ("home", START)
     assert event.raw == json.dumps(record).encode()
+
+
+@pytest.mark.parametrize("field", IDS)
+@pytest.mark.parametrize(("value", "said"), [(None, "null"), ("", "''"), (1.5, "1.5")])
+def test_an_identify_event_needs_both_ids(field, value, said):
+    assert refusal(IDENTIFY | {field: value}).message.startswith(f"{field} is {said}; it must be")
+    without = {key: each for key, each in IDENTIFY.items() if key != field}
+    assert refusal(without).message.startswith(f"{field} is missing; it must be text")
 
 
 def test_a_column_that_no_event_has_is_left_out():

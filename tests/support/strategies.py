@@ -24,7 +24,7 @@ ODD_VALUES = (
     *(float("nan"), float("inf"), 1e308, [], {}, ["a"], ["zz", 7], [None], [1, 2], {"a": 1}),
 )
 USUAL_VALUES = {
-    "type": ("reward", "request", "impression", "arms", "control"),
+    "type": ("reward", "request", "impression", "identify", "arms", "control"),
     "experiment": ("home", "home", "new"),
     "event_id": ("e1", "e2", "e3", 4),
     "timestamp": (
@@ -40,6 +40,7 @@ USUAL_VALUES = {
     "probability": (0.5, 1),
     "restricted": (True, False),
     "unit": ("u1", "u2", 3),
+    "previous_unit": ("u1", "u2", 3),
     "position": (1, 2),
     "arm_count": (2, 3),
     "fallback": (True, False),
@@ -59,6 +60,7 @@ GOOD_EVENTS = (
     {"arm": "b", "trials": 10, "successes": 3},
     {"type": "request"},
     {"type": "impression", "decision_id": "d1", "arm": "a"},
+    {"type": "identify", "unit": "u1", "previous_unit": "u2"},
     {"type": "arms", "add": ["d"]},
     {"type": "arms", "retire": ["a"]},
     {"type": "control", "action": "pause", "arm": "a"},

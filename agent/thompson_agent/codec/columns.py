@@ -51,6 +51,8 @@ class FieldColumns:
         self.kind = self._kinds(table, default_kind)
         for field, (array, present, _) in read.items():
             self._keep(field, array, present)
+        if "previous_unit" in self.arrays:
+            self._keep_only_links()
 
     def has(self, field: str) -> Flags:
         """The events that read the field, and have a usable value in it."""
@@ -82,6 +84,14 @@ class FieldColumns:
                 array[~present] = column.default
             self.arrays[field] = array.astype(column.dtype, copy=False)
             self._present[field] = present
+
+    def _keep_only_links(self) -> None:
+        """Clears each `previous_unit` that has no `unit` beside it, or is the same id."""
+        previous = self.arrays.pop("previous_unit")
+        links = self.has("previous_unit") & self.has("unit") & (previous != self.arrays.get("unit"))
+        if links.any():
+            previous[~links] = None
+            self.arrays["previous_unit"] = previous
 
 
 def _reader(field: str) -> Callable[[list[Any]], _Read]:

@@ -58,7 +58,7 @@ def _count(least: int, limit: int, what: str = "a whole number") -> Form:
     return Form(fields.as_count, f"{what}, {least} or more", limit)
 
 
-_Type = Literal["reward", "request", "impression", "arms", "control"]
+_Type = Literal["reward", "request", "impression", "identify", "arms", "control"]
 _Action = Literal["pause", "resume", "reset", "delete"]
 _Int64 = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
@@ -139,6 +139,8 @@ class Event(Struct, forbid_unknown_fields=True, gc=False):
         Form(_as_prior, '"fitted", or two numbers from 0.001 to 1e12'),
     ] = None
 
+    previous_unit: _Name = None
+
 
 TYPES: tuple[str, ...] = get_args(_Type)
 ANNOTATIONS: dict[str, Any] = get_type_hints(Event, include_extras=True)
@@ -147,27 +149,31 @@ FORMS: dict[str, Form] = {field: hint.__metadata__[0] for field, hint in ANNOTAT
 LISTS = [field for field, form in FORMS.items() if form is NAMES]
 
 _COMMON = ("experiment", "timestamp", "event_id", "segment")
+_UNITS = ("unit", "previous_unit")
 FIELDS_OF = {
-    Kind.REWARD: (*_COMMON, "unit", "arm", "decision_id", "reward"),
+    Kind.REWARD: (*_COMMON, *_UNITS, "arm", "decision_id", "reward"),
     Kind.TOTALS: (*_COMMON, "arm", "trials", "successes"),
     Kind.IMPRESSION: (
         *_COMMON,
-        *("unit", "arm", "decision_id", "probability", "restricted", "fallback", "position"),
+        *_UNITS,
+        *("arm", "decision_id", "probability", "restricted", "fallback", "position"),
         *("context", "arm_count"),
     ),
     Kind.REQUEST: (
         *_COMMON,
-        *("unit", "request_id", "count", "slate", "eligible", "exclude", "context"),
+        *_UNITS,
+        *("request_id", "count", "slate", "eligible", "exclude", "context"),
     ),
     Kind.ARMS: (*_COMMON, "add", "retire", "prior", "features"),
     Kind.CONTROL: (*_COMMON, "action", "arm"),
+    Kind.IDENTIFY: ("experiment", "timestamp", "event_id", *_UNITS),
 }
 """The fields that each kind of event reads. It ignores the others, whatever they hold."""
 
 CONTEXTS = ("context", "features")
 """The fields that `contexts` reads. A table of records holds them as they came."""
 
-ABSENT_IF_UNUSABLE = ("unit", "position", "fallback", "arm_count")
+ABSENT_IF_UNUSABLE = (*_UNITS, "position", "fallback", "arm_count")
 """Producers use these words for things of their own, so a bad value does not refuse the event."""
 
 

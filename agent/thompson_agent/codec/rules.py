@@ -100,6 +100,10 @@ def _request(columns: FieldColumns, rows: Flags) -> _Violations:
         yield empty, _says(message, Reason.NO_ELIGIBLE_ARM)
 
 
+def _identify(columns: FieldColumns, rows: Flags) -> _Violations:
+    yield from _required(columns, rows, "unit", "previous_unit")
+
+
 def _arms(columns: FieldColumns, rows: Flags) -> _Violations:
     for row in rows.nonzero()[0].tolist():
         add, retire = (
@@ -133,6 +137,7 @@ _RULES = {
     Kind.REQUEST: _request,
     Kind.ARMS: _arms,
     Kind.CONTROL: _control,
+    Kind.IDENTIFY: _identify,
 }
 
 

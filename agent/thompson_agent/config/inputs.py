@@ -10,7 +10,8 @@ from thompson_agent.config.values import Name, Section, TopicName
 from thompson_agent.core.names import as_name
 from thompson_agent.core.refusals import suggestion
 
-_COMMON = ("timestamp", "event_id", "segment", "unit")
+_IDENTIFY = ("timestamp", "event_id", "unit", "previous_unit")
+_COMMON = (*_IDENTIFY, "segment")
 
 FIELDS = {
     "reward": ("arm", "decision_id", "reward", "trials", "successes", *_COMMON),
@@ -20,6 +21,7 @@ FIELDS = {
         *_COMMON,
     ),
     "request": ("request_id", "count", "slate", "eligible", "exclude", "context", *_COMMON),
+    "identify": _IDENTIFY,
 }
 """The fields that a mapping can fill, for each type of event."""
 
@@ -38,7 +40,7 @@ class InputMapping(Section):
 
     topic: TopicName | None = None
     """The topic. The rewards topic if unset."""
-    type: Literal["reward", "impression", "request"] = "reward"
+    type: Literal["reward", "impression", "request", "identify"] = "reward"
     """What its events are."""
     fields: dict[str, str] = Field(default_factory=dict)
     """The path of each of the agent's fields, such as `{arm = "item.id", reward = "click"}`."""
@@ -80,7 +82,8 @@ class InputMapping(Section):
             if is_feature and "context" in (*self.fields, *self.values):
                 raise ValueError(f"give either context or its features, such as {name}")
             if name not in known and not is_feature:
-                raise ValueError(f"{self.type}s have no field {name!r}{suggestion(name, known)}")
+                events = "identify events" if self.type == "identify" else f"{self.type}s"
+                raise ValueError(f"{events} have no field {name!r}{suggestion(name, known)}")
             if name in self.fields and name in self.values:
                 raise ValueError(f"{name} is in both fields and values")
         for name, value in self.values.items():

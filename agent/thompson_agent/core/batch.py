@@ -59,7 +59,10 @@ class Messages:
 
 
 class Kind(IntEnum):
-    """What an event is. Totals are rewards on the wire, and have other fields."""
+    """What an event is. Totals are rewards on the wire, and have other fields.
+
+    The numbers are stored with the events that wait in the state, so they never change.
+    """
 
     REWARD = 0
     TOTALS = 1
@@ -67,6 +70,7 @@ class Kind(IntEnum):
     REQUEST = 3
     ARMS = 4
     CONTROL = 5
+    IDENTIFY = 6
 
     @property
     def type_name(self) -> str:
@@ -131,6 +135,9 @@ class EventBatch:
     segment = Column(np.object_)
     unit = Column(np.object_)
     """The user or visitor."""
+    previous_unit = Column(np.object_)
+    """Another id of the same person. It is set only beside a `unit` that differs from it, so an
+    identify event that gave one id twice has none, and links nothing."""
     context = Column(np.object_)
     """A `Context`, or None, or text that says why the event's own is unusable."""
 
@@ -211,6 +218,11 @@ class EventBatch:
     def present(self, name: str) -> Indices:
         """The positions of the events that have this field."""
         return self.is_present(name).nonzero()[0]
+
+    def commands(self) -> Indices:
+        """The positions of the `arms` and control events."""
+        is_command: Flags = (self.kind == int(Kind.ARMS)) | (self.kind == int(Kind.CONTROL))
+        return is_command.nonzero()[0]
 
     def column(self, name: str) -> Array:
         if (values := self._columns.get(name)) is None:

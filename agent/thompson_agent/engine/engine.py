@@ -13,7 +13,7 @@ import orjson
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
-from thompson_agent.core.batch import EventBatch, Kind
+from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason, Refusal
@@ -220,7 +220,7 @@ class Engine:
     def _apply_in_order(self, name: str, events: EventBatch, step: Step) -> None:
         """Applies the runs of events between commands. A command waits for earlier requests."""
         start = 0
-        for command in (events.kind >= Kind.ARMS).nonzero()[0].tolist():
+        for command in events.commands().tolist():
             self._apply_run(name, events.take(np.arange(start, command)), step)
             experiment = self._roster.experiments.get(name)
             if experiment and not experiment.serve_queued(step):

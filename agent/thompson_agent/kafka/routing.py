@@ -75,7 +75,7 @@ class Router:
             waiting = str(fault)
         self._notices.report(waiting, self._decoder.unmatched)
         events, refused, skipped, records = _joined(parts)
-        if np.count_nonzero(events.kind >= Kind.ARMS):
+        if len(events.commands()):
             events = _in_time_order(events)
         names, numbers = numbered(events.experiment.tolist())
         homes = np.array([self._homes[name] for name in names], np.intp)
