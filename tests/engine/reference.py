@@ -224,9 +224,10 @@ class Reference:
         decisions.sort(key=lambda each: (each.stamp, -each.position, each.arm))
         starts = {}
         for each in decisions:
-            start = starts.get(each.arm) if self.trial == "unit" else None
+            position = max(each.position, 1)
+            start = starts.get(position) if self.trial == "unit" else None
             each.trial = start if start and each.stamp - start.stamp <= self.window else None
-            starts[each.arm], each.rewards = each.trial or each, []
+            starts[position], each.rewards = each.trial or each, []
         for reward in self.of_units.get(unit, []):
             earlier = [
                 each

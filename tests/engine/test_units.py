@@ -1,11 +1,14 @@
 """Joining rewards to decisions by their unit."""
 
 import random
+from itertools import permutations
 
+import numpy as np
 import pytest
 
 from tests.support.engines import HOUR, MINUTE, START, Bench, in_batches, reward
 from thompson_agent.core import limits
+from thompson_agent.engine.join.attribution import Trials, UnitDecisions
 
 WINDOW = 10 * MINUTE
 
@@ -79,6 +82,38 @@ def test_a_unit_that_comes_back_starts_a_new_trial_or_one_a_window(trial, counts
     assert bench.counts()["a"] == counts
 
 
+@pytest.mark.parametrize("named", [{"unit": "u"}, {"unit": "u", "arm": "b"}, {"decision_id": "d"}])
+@pytest.mark.parametrize("minute", [4, 8], ids=["within the trial", "a window after its start"])
+def test_a_change_of_arm_opens_no_second_trial(named, minute):
+    events = [view("u", "a", -4), view("u", "b", 3, decision_id="d")]
+    events.append({"reward": 1, "timestamp": at(minute)} | named)
+    for order in permutations(events):
+        bench = Bench(feedback="implicit", trial="unit")
+        for event in order:
+            bench.send(event)
+        bench.wait(HOUR)
+        assert bench.counts() == {"a": (1, 1, 0), "b": (0, 0, 0), "c": (0, 0, 0)}
+
+
+def slate(unit, arms, minute):
+    """Its arms are logged a moment apart, as when a page is scrolled."""
+    return [view(unit, arm, minute + n / 100, position=n) for n, arm in enumerate(arms, 1)]
+
+
+def test_each_position_of_a_units_slates_is_one_trial():
+    bench = Bench(feedback="implicit", trial="unit")
+    bench.send(*slate("u", "ab", 0), *slate("u", "acb", 2), buy("u", 3, arm="c"))
+    bench.wait(HOUR)
+    assert bench.counts() == {"a": (1, 0, 1), "b": (2, 1, 1), "c": (0, 0, 0)}
+
+
+def test_a_revisit_that_was_stored_as_part_of_its_arms_trial_still_finds_it():
+    """Version 0.2.0 grouped by arm, so it stored no trial for position 2 here."""
+    columns = {"units": [0, 0], "times": [0, 5], "positions": [1, 2], "arms": [3, 3]}
+    stored = UnitDecisions(*map(np.array, [*columns.values(), [7, 9], [True, False]]))
+    assert Trials(stored, WINDOW, None).of_decisions(np.array([9])).tolist() == [7]
+
+
 def test_an_impression_with_no_id_is_no_repeat_after_a_restart_under_a_seed():
     bench = Bench(trial="unit")
     bench.send(view("u", "a"))
@@ -116,7 +151,7 @@ def plain_counts(events, trial, combine):
     views = sorted((e for e in events if "type" in e), key=lambda each: each["timestamp"])
     trials, starts = {}, {}
     for each in views:
-        start = starts.get(key := (each["unit"], each["arm"]))
+        start = starts.get(key := each["unit"])
         if trial == "decision" or not start or each["timestamp"] - start["timestamp"] > WINDOW:
             start = starts[key] = each
             trials[each["decision_id"]] = []

@@ -37,7 +37,8 @@ class ExperimentSettings(Section):
     combine: Literal["first", "max", "sum"] = "first"
     """Whether a decision with several rewards earns the `first`, the `max` or their `sum`."""
     trial: Literal["decision", "unit"] = "decision"
-    """A trial is each `decision`, or all of a `unit`'s views of one arm within a window."""
+    """A trial is each `decision`, or all of a `unit`'s views within a window of the first, which
+    count for that view's arm."""
     repeat_window: Duration = Field(default="24h")  # type: ignore[assignment]
     """How long an `event_id` or `request_id` is remembered, so that a repeat is dropped."""
     model: ModelName = "bernoulli"

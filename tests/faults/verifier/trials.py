@@ -75,7 +75,7 @@ def _joined_by_unit(events, is_trial_per_unit):
     for fields in sorted(events, key=lambda each: each["timestamp"]):
         unit = fields["unit"]
         if "reward" not in fields:
-            key = unit, fields["arm" if is_trial_per_unit else "timestamp"]
+            key = unit, None if is_trial_per_unit else fields["timestamp"]
             latest[unit] = views.setdefault(key, (fields, []))
         elif unit in latest:
             latest[unit][1].append(fields)

@@ -33,21 +33,22 @@ class Trials:
         """The decisions must be sorted by their `ranking`.
 
         With `since`, a time for each unit, its decisions from then on are grouped anew: a trial is
-        the decisions of one arm within a window of the first.
+        the decisions in one position within a window of the first, whatever their arms. A decision
+        that is part of no slate is in the top position.
         """
         self._decisions, self._window = decisions, window
-        pairs = _pairs(decisions.units, decisions.arms)
-        self._by_arm = by_arm = pairs.argsort(kind="stable")
-        self._arm_keys = keys = (pairs + 1j * decisions.times)[by_arm]
-        starts = decisions.is_start[by_arm]
+        order, keys = self._sorted_by(np.maximum(decisions.positions, 1))
+        starts = decisions.is_start[order]
         if since is not None:
-            starts = _regrouped(keys, starts, keys.imag >= since[decisions.units[by_arm]], window)
+            starts = _regrouped(keys, starts, keys.imag >= since[decisions.units[order]], window)
         self.is_start = np.empty_like(starts)
-        self.is_start[by_arm] = starts
+        self.is_start[order] = starts
         self._trials = np.zeros(len(starts) + 1, np.intp)
         """The reference of each decision's trial, or 0 if it is forgotten. So is entry −1."""
-        latest = _latest_start(keys, starts)
-        self._trials[by_arm] = decisions.references[by_arm[latest]] * (latest >= 0)
+        self._find_trials(order, keys)
+        # Version 0.2.0 stored a revisit as part of its arm's trial, which may be in any position.
+        if not self._trials[:-1].all():
+            self._find_trials(*self._sorted_by(decisions.arms))
 
     def of_decisions(self, references: Indices) -> Indices:
         """The trial of each of these decisions, or 0."""
@@ -63,23 +64,27 @@ class Trials:
         at = _latest(decisions.units + 1j * decisions.times, units + 1j * times, self._window)
         if len(named := (arms != ANY_ARM).nonzero()[0]):
             wanted = _pairs(units[named], arms[named]) + 1j * times[named]
-            found = _latest(self._arm_keys, wanted, self._window)
-            at[named] = np.where(found < 0, -1, self._by_arm[found])
+            order, keys = self._sorted_by(decisions.arms)
+            found = _latest(keys, wanted, self._window)
+            at[named] = np.where(found < 0, -1, order[found])
         return self._trials[at]
 
-    def switches(self) -> Indices:
-        """The decisions that start a trial while their unit has one open on another arm."""
-        starts = self.is_start.nonzero()[0]
-        units, times, positions = (column[starts] for column in self._decisions[:3])
-        gaps = times[1:] - times[:-1]
-        # The arms of one slate start together, and that is no change of arm.
-        is_later = (gaps > 0) | (positions[1:] == 0)
-        is_switch: Flags = (units[1:] == units[:-1]) & is_later & (gaps <= self._window)
-        return starts[1:][is_switch]
+    def _sorted_by(self, column: Indices) -> tuple[Indices, Array]:
+        """The order that sorts the decisions by unit, this column and time, and their keys."""
+        pairs = _pairs(self._decisions.units, column)
+        order = pairs.argsort(kind="stable")
+        return order, (pairs + 1j * self._decisions.times)[order]
+
+    def _find_trials(self, order: Indices, keys: Array) -> None:
+        """Gives each decision that has no trial the latest one that its pair has started."""
+        latest = _latest_start(keys, self.is_start[order])
+        is_found = (latest >= 0) & (self._trials[order] == 0)
+        self._trials[order[is_found]] = self._decisions.references[order[latest[is_found]]]
 
 
-def _pairs(units: Indices, arms: Indices) -> Indices:
-    return units * (ANY_ARM + 1) + arms
+def _pairs(units: Indices, column: Indices) -> Indices:
+    """One number for each pair of a unit and an arm, or of a unit and a position."""
+    return units * (ANY_ARM + 1) + column
 
 
 def _latest(keys: Array, wanted: Array, window: int) -> Indices:
@@ -90,7 +95,7 @@ def _latest(keys: Array, wanted: Array, window: int) -> Indices:
 
 
 def _latest_start(keys: Array, starts: Flags) -> Indices:
-    """For each key, the last start of its unit and arm that is not after it. −1 if none."""
+    """For each key, the last start of its pair that is not after it. −1 if none."""
     at = np.maximum.accumulate(np.where(starts, np.arange(len(keys)), -1))
     return np.where(keys.real[at] == keys.real, at, -1)
 
@@ -101,7 +106,7 @@ def _regrouped(keys: Array, starts: Flags, may_change: Flags, window: int) -> Fl
     at = (may_change & ((earlier < 0) | (keys.imag - keys.imag[earlier] > window))).nonzero()[0]
     pairs = np.append(keys.real, -1)
     at = at[pairs[at] != np.append(-1, pairs[at[:-1]])]
-    while len(at):  # Each pass starts the next trial of every unit and arm.
+    while len(at):  # Each pass starts the next trial of every pair.
         starts[at] = True
         following = keys.searchsorted(keys[at] + 1j * window, "right")
         at = following[pairs[following] == pairs[at]]

@@ -40,15 +40,13 @@ class NewRows(NamedTuple):
 class Recounted(NamedTuple):
     credited: Indices
     """The segment of each reward that has been credited for the first time."""
-    switches: int
-    """How many of the new decisions have moved their unit to another arm."""
     is_repeat: Flags
     """Whether each new reward adds nothing to earlier ones that name the same decision."""
 
 
 _NONE = np.zeros(0, np.intp)
 NO_ROWS = NewRows(np.zeros((0, 2), np.uint64), _NONE, _NONE)
-NO_CHANGE = Recounted(_NONE, 0, _NONE > 0)
+NO_CHANGE = Recounted(_NONE, _NONE > 0)
 
 
 class Recount:
@@ -76,14 +74,14 @@ class Recount:
         wanted = np.arange(self._count) if self._regroups else distinct(units)[0]
         self._decisions = self._decisions_of(wanted, digests[wanted])
         self._decision_causes = decisions.causes_of(self._decisions.references)
-        self._credited, self._switches = [_NONE], 0
+        self._credited = [_NONE]
 
     def apply(self, order_matters: bool) -> Recounted:
         done = np.full(self._count, _EARLIER)
         for until in self._passes(order_matters):
             self._pass(done, until)
             done = np.maximum(done, until)
-        return Recounted(np.concatenate(self._credited), self._switches, self._repeats())
+        return Recounted(np.concatenate(self._credited), self._repeats())
 
     def _decisions_of(self, units: Indices, digests: Digests) -> UnitDecisions:
         found = []
@@ -152,7 +150,6 @@ class Recount:
         np.minimum.at(since, decisions.units[is_new], decisions.times[is_new])
         trials = Trials(decisions, window, since)
         self._decisions.is_start[at] = trials.is_start
-        self._switches += int(np.count_nonzero(is_new[trials.switches()]))
         return decisions, trials
 
     def _trials_of(self, trials: Trials, units: Indices, rewards: Indices) -> Indices:
