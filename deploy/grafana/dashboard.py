@@ -120,7 +120,7 @@ def headline() -> list:
         figure("Cost of exploring", "Regret, in hindsight.", "short", now("estimated_regret")),
         figure("Pulls", "Decisions and impressions.", "short", now("experiment_pulls_total")),
         alarm("Arms with no feedback", "`status` names them.", now("arms_without_feedback")),
-        alarm("Feedback faults", "Only successes, refused rewards, or fallbacks.", faults),
+        alarm("Warnings", "Checks on the data that fail, or many fallbacks.", faults),
     ]
     return [each.span(3) for each in figures]
 

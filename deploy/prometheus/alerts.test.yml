@@ -306,7 +306,15 @@ tests:
       - {series: 'bandit_warning{experiment="a", kind="only_successes"}', values: 0x10 1x30}
       - {series: 'bandit_warning{experiment="b", kind="refused_rewards"}', values: 0x10 1x30}
       - {series: 'bandit_warning{experiment="c", kind="fallbacks"}', values: 0x10 1x30}
+      - {series: 'bandit_warning{experiment="d", kind="sample_ratio"}', values: 0x10 1x30}
     alert_rule_test:
+      - {alertname: BanditCheckFailing, eval_time: 20m}
+      - alertname: BanditCheckFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, experiment: d, kind: sample_ratio}
+            exp_annotations:
+              summary: The check sample_ratio holds back a winner of d.
       - {alertname: BanditOnlySuccesses, eval_time: 20m}
       - alertname: BanditOnlySuccesses
         eval_time: 30m

@@ -138,6 +138,18 @@ groups:
         annotations:
           summary: Rewards of {{ $labels.experiment }} are refused, so its means are off.
 
+      - alert: BanditCheckFailing
+        # Every check that has no alert of its own.
+        expr: |
+          max by (job, experiment, kind) (bandit_warning{
+            kind!~"only_successes|arm_without_feedback|feedback_stopped",
+            kind!~"refused_rewards|window_cut_off|fallbacks"
+          }) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The check {{ $labels.kind }} holds back a winner of {{ $labels.experiment }}.
+
       - alert: BanditManyFallbacks
         expr: max by (job, experiment) (bandit_warning{kind="fallbacks"}) == 1
         for: 15m

@@ -5,6 +5,7 @@ from tests.support.views import view
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.bandit.best import probability_best
+from thompson_agent.core.printable import duration
 from thompson_agent.engine.view import DelayView
 from thompson_agent.monitoring import sentences, wording
 
@@ -98,5 +99,5 @@ def test_figures_in_words():
     assert rates == ["0%", "0.00123%", "5.14%", "100%"]
     amounts = [wording.amount(x) for x in (0, -0.01234, 5.678, 12_345.6, 1e20)]
     assert amounts == ["0", "-0.0123", "5.68", "12,346", "1e+20"]
-    times = [wording.duration(s) for s in (0.25, 90, 300, 9000, 2e6)]
+    times = [duration(s) for s in (0.25, 90, 300, 9000, 2e6)]
     assert times == ["250 ms", "90 s", "5.0 min", "2.5 h", "23 d"]

@@ -9,8 +9,8 @@ import pytest
 from benchmarks.verdict import DAY as STEPS_A_DAY
 from benchmarks.verdict import SCENARIOS, watch
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, impression, reward, totals
+from thompson_agent.analysis.checks import CHECKS, NOTICES, findings
 from thompson_agent.analysis.evidence import Evidence
-from thompson_agent.analysis.faults import Fault, faults_of
 from thompson_agent.analysis.gain import gain_of
 from thompson_agent.analysis.history import gains_over_time, history_of
 from thompson_agent.analysis.summary import Summary
@@ -298,7 +298,8 @@ def test_history_comes_from_the_stored_periods():
 
 def warned(bench):
     bench.restart()
-    return faults_of(bench.view()), " ".join(sentences.warnings(Summary(bench.view())))
+    found = findings((*CHECKS, *NOTICES), Summary(bench.view()))
+    return [each.kind for each in found], " ".join(each.text for each in found)
 
 
 @pytest.mark.parametrize("feedback", ["explicit", "implicit"])
@@ -307,7 +308,7 @@ def test_it_warns_when_only_successes_arrive_under_explicit_feedback(feedback):
     show(bench, "a", 900, 30)
     show(bench, "b", 10, 2)
     faults, text = warned(bench)
-    assert (faults == [Fault.ONLY_SUCCESSES]) == ('feedback = "implicit"' in text)
+    assert (faults == ["only_successes"]) == ('feedback = "implicit"' in text)
     assert bool(faults) == (feedback == "explicit")
 
 
@@ -324,14 +325,14 @@ def test_it_warns_of_refused_orders_until_they_are_long_past():
     bench.wait(HOUR)
     assert verdict(bench).winner is None
     faults, text = warned(bench)
-    assert faults == [Fault.REFUSED_REWARDS]
+    assert faults == ["refused_rewards"]
     assert "close as failures" in text and "clip = true" in text
     assert "reward is 400, outside" in bench.view().refusals[-1].message
     show(bench, "a", 1000, 1000, value=40)
     assert warned(bench)[0] == []
 
 
-@pytest.mark.parametrize(("fallbacks", "faults"), [(50, []), (400, [Fault.FALLBACKS])])
+@pytest.mark.parametrize(("fallbacks", "faults"), [(50, []), (400, ["fallbacks"])])
 def test_it_warns_when_many_impressions_are_fallbacks(fallbacks, faults):
     bench = two_arms(feedback="implicit")
     show(bench, "a", fallbacks, 0, fallback=True)

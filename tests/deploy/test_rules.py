@@ -3,6 +3,7 @@ import re
 import pytest
 
 from tests.support.programs import program
+from thompson_agent.analysis.checks import CHECKS, FALLBACKS
 from thompson_agent.monitoring.metrics import Metric
 from thompson_agent.serve.metrics import ServeMetric
 
@@ -29,6 +30,27 @@ def test_each_alert_has_a_case_that_fires_and_one_that_does_not(alerts, read):
 def test_each_alert_has_its_section_in_the_docs(alerts, deploy):
     page = (deploy.parent / "docs/alerts.md").read_text()
     assert re.findall(r"^### (\w+)$", page, re.MULTILINE) == alerts
+
+
+def test_each_check_has_its_row_in_the_docs(deploy):
+    page = (deploy.parent / "docs/monitoring.md").read_text()
+    section = page.split("## Checks on the data")[1].split("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)`", section, re.MULTILINE)[1:] == [row.kind for row in CHECKS]
+
+
+def test_each_check_has_one_alert(deploy):
+    """The general alert leaves out just the checks that have one of their own."""
+    rules = (deploy / "prometheus/alerts.yml").read_text()
+    left_out = "|".join(re.findall(r'kind!~"(.*?)"', rules)).split("|")
+    gauges = {
+        "arm_without_feedback": Metric.ARMS_WITHOUT_FEEDBACK,
+        "feedback_stopped": Metric.FEEDBACK_STOPPED,
+        "window_cut_off": Metric.WINDOW_CUT_OFF,
+    }
+    own = re.findall(r'kind="(\w+)"', rules)
+    own += [kind for kind, gauge in gauges.items() if gauge.series in rules]
+    assert sorted(left_out) == sorted(own)
+    assert set(own) <= {row.kind for row in (*CHECKS, FALLBACKS)}
 
 
 @pytest.mark.parametrize(

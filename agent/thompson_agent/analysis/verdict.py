@@ -3,8 +3,8 @@
 from functools import cached_property
 
 from thompson_agent.analysis.audiences import Personalisation, personalisation_of
+from thompson_agent.analysis.checks import CHECKS, NOTICES, Finding, findings
 from thompson_agent.analysis.evidence import Evidence
-from thompson_agent.analysis.faults import Fault, faults_of
 from thompson_agent.analysis.gain import Gain, gain_of
 from thompson_agent.analysis.outlook import Outlook, outlook_of
 from thompson_agent.analysis.personal_gain import personal_gain_of
@@ -54,10 +54,19 @@ class Verdict:
         pulls = self._view.segments[0].pulls.sum() + self._view.forgotten_pulls
         return bool(self._view.subset_pulls > _FEW_SUBSETS * pulls)
 
+    @cached_property
+    def failed_checks(self) -> list[Finding]:
+        """While there is any, nothing can be proven from the data."""
+        return findings(CHECKS, self.summary)
+
     @property
-    def is_misled(self) -> bool:
-        """Outcomes are missing or wrong, so nothing can be proven from them."""
-        return not {Fault.ONLY_SUCCESSES, Fault.REFUSED_REWARDS}.isdisjoint(faults_of(self._view))
+    def notices(self) -> list[Finding]:
+        return findings(NOTICES, self.summary)
+
+    @property
+    def held_back_by(self) -> list[str]:
+        """All that forbids a winner for now, whatever the evidence."""
+        return [each.kind for each in self.failed_checks]
 
     @cached_property
     def winner(self) -> int | None:
@@ -127,7 +136,7 @@ class Verdict:
     @cached_property
     def _contest(self) -> Contest | None:
         leader, rivals = self.summary.leader, len(self._rivals)
-        if leader is None or not rivals or self.is_misled or self.evidence is None:
+        if leader is None or not rivals or self.failed_checks or self.evidence is None:
             return None
         return Contest(
             self.evidence, leader, len(self._view.arms), rivals + 1, self._view.subset_pulls

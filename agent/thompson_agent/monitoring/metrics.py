@@ -39,7 +39,7 @@ class Metric(Enum):
     ESTIMATED_GAIN = "gauge", _EXPERIMENT, "Reward gained over an even split, or `baseline`."
     GAIN_LOWER = "gauge", _EXPERIMENT, "The lower end of the gain's interval."
     GAIN_UPPER = "gauge", _EXPERIMENT, "The upper end of the gain's interval."
-    WARNING = "gauge", (*_EXPERIMENT, "kind"), "1 while this fault of the feedback shows."
+    WARNING = "gauge", (*_EXPERIMENT, "kind"), "1 while this check on the data fails."
     STOPPING_RISK_RATIO = "gauge", _EXPERIMENT, "Share of reward risked by keeping only the leader."
     ACTIVE_ARMS = "gauge", _EXPERIMENT, "Arms that can be drawn."
     ARMS_WITHOUT_FEEDBACK = "gauge", _EXPERIMENT, "Active arms with 20 pulls or more and no reward."

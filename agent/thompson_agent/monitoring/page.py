@@ -16,7 +16,7 @@ from thompson_agent.analysis.history import gains_over_time, history_of
 from thompson_agent.analysis.summary import Summary, largest_segments
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.core.events import Refused
-from thompson_agent.core.printable import printable
+from thompson_agent.core.printable import duration, printable
 from thompson_agent.engine.view import ExperimentView, SegmentView
 from thompson_agent.monitoring import sentences, wording
 from thompson_agent.monitoring.elsewhere import Elsewhere
@@ -76,7 +76,7 @@ def page_data(monitor: Monitor, elsewhere: Elsewhere, query: Mapping[str, str]) 
         "known": len(views),
         "looking": not elsewhere.has_read,
         "unread": elsewhere.fault,
-        "copy_age": wording.duration(max(time.time() - read_at[0], 1)) if read_at else None,
+        "copy_age": duration(max(time.time() - read_at[0], 1)) if read_at else None,
         "unlisted": len(matching) - len(listed),
         "experiments": [_entry(views[each]) for each in listed],
         "experiment": shown and _experiment(shown, query),
@@ -105,7 +105,8 @@ def _figures(view: ExperimentView, part: SegmentView) -> tuple[Summary, Json]:
         "verdict": sentences.standing(verdict),
         "is_proven": verdict.winner is not None,
         "outlook": sentences.outlook(verdict),
-        "warnings": sentences.warnings(summary),
+        "checks": [each._asdict() for each in verdict.failed_checks],
+        "notices": [each.text for each in verdict.notices],
         "scale": wording.scale(view),
         "asides": wording.asides(view),
         "is_money": view.settings.traits.learns_amounts,
@@ -116,8 +117,8 @@ def _figures(view: ExperimentView, part: SegmentView) -> tuple[Summary, Json]:
         "regret": view.expected_regret if verdict.is_personal else summary.estimated_regret,
         "is_personal": verdict.is_personal,
         "personalisation": _personalisation(verdict),
-        "delay": view.delay and wording.duration(view.delay.median),
-        "delay_p90": view.delay and wording.duration(view.delay.p90),
+        "delay": view.delay and duration(view.delay.median),
+        "delay_p90": view.delay and duration(view.delay.p90),
         "trend": [each._asdict() for each in summary.trend.stretches],
         "compares_in_periods": view.settings.compares_in_periods,
         "positions": view.position_weights,

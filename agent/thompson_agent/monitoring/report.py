@@ -50,6 +50,7 @@ def as_json(summary: Summary) -> dict[str, object]:
         "pending": counts.pending,
         "leader": None if summary.leader is None else view.arms[summary.leader],
         "winner": None if verdict.winner is None else view.arms[verdict.winner],
+        "held_back_by": verdict.held_back_by,
         "verdict": sentences.standing(verdict),
         "stopping_risk": summary.risk,
         "estimated_regret": summary.estimated_regret,
@@ -109,8 +110,7 @@ def _overview(summaries: Sequence[Summary]) -> Iterator[RenderableType]:
     rows = [wording.leader_row(each) | {"name": _title(each)} for each in summaries]
     yield _table(rows, name="experiment")
     for summary in summaries:
-        for warning in sentences.warnings(summary):
-            yield Text(f"Warning: {_title(summary)}: {warning}", "yellow")
+        yield from _warnings(Verdict(summary), f"{_title(summary)}: ")
     yield Text("--experiment NAME shows the arms of one, and --all those of each.", "dim")
 
 
@@ -132,8 +132,7 @@ def _experiment(summary: Summary, everything: bool) -> Iterator[RenderableType]:
         yield Text.assemble((f"{heading:<9}", "dim"), text)
     if scale := wording.scale(view):
         yield Text(scale, "dim")
-    for warning in sentences.warnings(summary):
-        yield Text(f"Warning: {warning}", "yellow")
+    yield from _warnings(verdict)
 
     if (found := verdict.personalisation) and found.audiences:
         yield _table(wording.audience_rows(found), name="visitors", leader="best arm")
@@ -142,6 +141,13 @@ def _experiment(summary: Summary, everything: bool) -> Iterator[RenderableType]:
         yield _table([wording.leader_row(part) for part in parts], name="segment")
         if left_out := len(view.segments) - 1 - len(parts):
             yield Text(f"… and {wording.counted(left_out, 'more segment')} (--all)", "dim")
+
+
+def _warnings(verdict: Verdict, title: str = "") -> Iterator[Text]:
+    for kind, text in verdict.failed_checks:
+        yield Text(f"Warning: {title}{text} (check {kind})", "yellow")
+    for notice in verdict.notices:
+        yield Text(f"Note: {title}{notice.text}", "cyan")
 
 
 def _facts(verdict: Verdict) -> Iterable[tuple[str, str]]:

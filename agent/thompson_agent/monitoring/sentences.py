@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from thompson_agent.analysis.faults import Fault, faults_of
+from thompson_agent.analysis.checks import CHECKS, NOTICES, findings
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.config.values import format_duration
-from thompson_agent.core.arrays import Indices
-from thompson_agent.core.printable import printable
+from thompson_agent.core.printable import duration, listed, printable
 from thompson_agent.engine.view import ExperimentView
-from thompson_agent.monitoring.wording import amount, chance, counted, duration
+from thompson_agent.monitoring.wording import amount, chance, counted
 
-_NAMED, _NAMED_SEGMENTS = 5, 2
-"""Arms and segments that one sentence names."""
+_NAMED_SEGMENTS = 2
 MOST = 0.55
 """An arm with more than this share of the traffic has most of it."""
 _NEARLY_ALL = 0.99
@@ -36,7 +33,7 @@ def standing(verdict: Verdict) -> str:
         )
     parts = [_of_leader(verdict, leader)]
     if len(untried := active[~summary.is_tried[active]]):
-        parts.append(f"No feedback yet on {_names(view, untried)}.")
+        parts.append(f"No feedback yet on {listed([view.arms[arm] for arm in untried])}.")
     for part in verdict.dissenters[:_NAMED_SEGMENTS]:
         segment = printable(str(part.counts.segment), 40)
         parts.append(f"Segment {segment} prefers {_name(view, part.leader or 0)}.")
@@ -69,8 +66,9 @@ def outlook(verdict: Verdict) -> str | None:
     is_open = summary.leader is not None and np.count_nonzero(view.active) > 1
     if not is_open or verdict.is_personal or verdict.winner is not None:
         return None
-    if verdict.is_misled:
-        return "No winner is called while outcomes are missing: see the warning."
+    if failed := [each.kind for each in verdict.failed_checks]:
+        checks = "the check {} fails" if len(failed) == 1 else "the checks {} fail"
+        return f"No winner is called while {checks.format(' and '.join(failed))}."
     if verdict.is_confounded:
         return (
             "Proof needs a wide lead, because the arms met different visitors: "
@@ -117,63 +115,9 @@ def _why_no_gain(verdict: Verdict) -> str:
 
 
 def warnings(summary: Summary) -> list[str]:
-    """What an operator should know before trusting the verdict."""
-    view, found = summary.view, []
-    if view.dormant:
-        found.append("Not in the config: it keeps its counts and takes no events.")
-    if view.paused_on is not None:
-        found.append(f"Paused: all traffic goes to {printable(view.paused_on, 60)}.")
-    if view.feedback_stopped:
-        found.append(
-            f"Feedback has stopped: no rewards for {duration(view.feedback_stopped)}, "
-            "though many are due. Check the reward pipeline."
-        )
-    if summary.ignores_trend:
-        found.append(
-            "The arms' rates move together over time, which can put the wrong arm first. "
-            'Set trend = "shared".'
-        )
-    if view.delay and view.delay.cut_off:
-        window = format_duration(view.settings.window)
-        found.append(f"The window of {window} seems to cut off rewards; lengthen it.")
-    if len(silent := summary.silent):
-        names = _names(view, silent[np.argsort(-summary.counts.pulls[silent], kind="stable")])
-        found.append(f"Pulled, but no feedback: {names}. Check the reward events.")
-    if view.context and not view.context.fits_record:
-        found.append(
-            "The model is too large to publish, so clients may ignore the context. "
-            "Reset the experiment, or replace arms that have long names."
-        )
-    if view.forgotten_early:
-        found.append(
-            f"A limit has pushed out {view.forgotten_early:,} decisions or ids early; "
-            "raise max_pending or max_ids."
-        )
-    return found + [_of_fault(fault, view) for fault in faults_of(view)]
-
-
-def _of_fault(fault: Fault, view: ExperimentView) -> str:
-    if fault is Fault.ONLY_SUCCESSES:
-        return (
-            "Only successes arrive, so the arm that is shown most looks best. "
-            'Set feedback = "implicit", or send a reward of 0 for each failure.'
-        )
-    if fault is Fault.FALLBACKS:
-        return (
-            f"Many recent impressions are fallbacks ({view.fallbacks:,} in all), which ignore what "
-            "was learned. Check that the clients can read the allocations."
-        )
-    effect = "close as failures" if view.settings.feedback == "implicit" else "count for nothing"
-    remedy = "See `dead-letters list`."
-    if any("reward_range" in refusal.message for refusal in view.refusals):
-        remedy = 'Some are outside reward_range: widen it, or use clip = true or model = "value".'
-    return f"Rewards are being refused, so their decisions {effect} and the means are off. {remedy}"
+    """The checks that fail, and then the notices."""
+    return [each.text for each in findings((*CHECKS, *NOTICES), summary)]
 
 
 def _name(view: ExperimentView, arm: int) -> str:
     return printable(view.arms[arm], 48)
-
-
-def _names(view: ExperimentView, arms: Indices) -> str:
-    more = f" and {len(arms) - _NAMED:,} more" if len(arms) > _NAMED else ""
-    return ", ".join(_name(view, arm) for arm in arms[:_NAMED]) + more

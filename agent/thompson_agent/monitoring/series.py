@@ -7,7 +7,7 @@ only by overtaking one that takes its place there.
 
 import numpy as np
 
-from thompson_agent.analysis.faults import Fault, faults_of
+from thompson_agent.analysis.checks import CHECKS, FALLBACKS
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.config.http import HttpSettings
@@ -100,10 +100,9 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
     if view.settings.traits.learns_amounts:  # There, the Betas' counts are no numbers of trials.
         weights = summary.trials + 1
     lines |= arms.ratio(Metric.POSTERIOR_MEAN, summary.mean * weights, weights)
-    faults = faults_of(view)
     lines[Metric.WARNING] = "".join(
-        Metric.WARNING.line(fault in faults, f"{experiment},{label('kind', fault)}")
-        for fault in Fault
+        Metric.WARNING.line(bool(row.test(summary)), f"{experiment},{label('kind', row.kind)}")
+        for row in (*CHECKS, FALLBACKS)
     )
     return lines | _delay(view, experiment) | _segments(view, experiment, settings)
 

@@ -8,7 +8,7 @@ from thompson_agent.analysis.audiences import Personalisation
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.trend import Trend
 from thompson_agent.core.arrays import Indices
-from thompson_agent.core.printable import printable
+from thompson_agent.core.printable import duration, printable
 from thompson_agent.engine.view import DelayView, ExperimentView
 
 _STRETCHES, _POSITIONS, _FEATURES = 3, 10, 8
@@ -48,13 +48,6 @@ def means(view: ExperimentView, *values: float) -> str:
     closeness = abs(values[0]) / (abs(values[-1] - values[0]) or np.inf)
     digits = min(max(int(np.log10(closeness + 1)) + 2, 3), 12)
     return (" to " if min(values) < 0 else "–").join(amount(value, digits) for value in values)
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
-        if seconds >= (1 if unit == "s" else 2) * size:
-            return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"
-    return f"{seconds * 1000:.0f} ms"
 
 
 def counted(count: int, noun: str) -> str:

@@ -157,7 +157,8 @@ function showExperiment(experiment) {
   write("verdict", experiment.verdict);
   byId("verdict").className = experiment.is_proven ? "proven" : "";
   write("outlook", experiment.outlook ?? "");
-  fill("warnings", experiment.warnings, (text) => element("li", "", text));
+  fill("warnings", experiment.checks, ({ kind, text }) => element("li", "", `Check ${kind}: ${text}`));
+  fill("notices", experiment.notices, (text) => element("li", "", text));
   write("pulls", amount(experiment.pulls));
   write("pending", `${whole.format(experiment.pending)} awaiting a reward`);
   write("gain", experiment.gain[0]);
