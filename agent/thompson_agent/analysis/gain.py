@@ -5,7 +5,7 @@ an arm had much traffic, its own rate in that period is used. Where it had littl
 arm's overall one, times the period's factor on all rates.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ LEAST_VARIANCE = 100.0
 _STARVED, _MOST_STARVED = 40.0, 400.0
 """An arm is starved with less than one part in the first of the traffic. The second is a cap."""
 _TINY = 1e-9
+_Amount = TypeVar("_Amount", float, Floats)
 
 
 class Gain(NamedTuple):
@@ -31,12 +32,13 @@ class Gain(NamedTuple):
     upper: float
 
 
-def radius_of(variance: float, least: float = LEAST_VARIANCE) -> float:
+def radius_of(variance: _Amount, least: float = LEAST_VARIANCE) -> _Amount:
     """How far a sum of this variance ever strays, but for a chance of α: Robbins's normal mixture.
 
     `variance` includes `least`.
     """
-    return float(np.sqrt(variance * np.log(variance / (least * ALPHA**2))))
+    radius: _Amount = np.sqrt(variance * np.log(variance / (least * ALPHA**2)))
+    return radius
 
 
 def gain_of(

@@ -9,6 +9,7 @@ from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.core.arrays import Floats
 from thompson_agent.core.grouping import sums_by
+from thompson_agent.engine.view import UnitsView
 from thompson_agent.models.views import ComparisonView
 
 _MOST_GAINS, _ENTRY_BUDGET = 24, 150_000
@@ -57,7 +58,7 @@ def history_of(verdict: Verdict, arms: list[int]) -> History | None:
 def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     """The gain that the decisions up to each of several moments show. The last is the present."""
     if verdict.comparison:
-        return _personal_gains(verdict.comparison)
+        return _personal_gains(verdict.comparison, verdict.summary.view.units)
     evidence, periods = verdict.evidence, verdict.summary.view.periods
     if evidence is None or periods is None or verdict.gain is None:
         return []
@@ -70,9 +71,11 @@ def gains_over_time(verdict: Verdict) -> list[tuple[float, Gain]]:
     return [((periods.last.item(bucket) + 1) / 1000, gain) for bucket, gain in gains if gain]
 
 
-def _personal_gains(comparison: ComparisonView) -> list[tuple[float, Gain]]:
+def _personal_gains(
+    comparison: ComparisonView, units: UnitsView | None
+) -> list[tuple[float, Gain]]:
     ends = np.maximum.accumulate(comparison.last)
     moments = np.linspace(ends[0], ends[-1], _MOST_GAINS) if len(ends) else ends
     counts = np.unique(ends.searchsorted(moments, "right")).tolist()
-    gains = ((count, personal_gain_of(comparison.sums[:count])) for count in counts)
+    gains = ((count, personal_gain_of(comparison.sums[:count], units)) for count in counts)
     return [((ends.item(count - 1) + 1) / 1000, gain) for count, gain in gains if gain]

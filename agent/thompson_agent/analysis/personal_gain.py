@@ -14,6 +14,7 @@ import numpy as np
 
 from thompson_agent.analysis.gain import LEAST_VARIANCE, Gain, radius_of
 from thompson_agent.core.arrays import Floats
+from thompson_agent.engine.view import UnitsView
 from thompson_agent.models.views import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST
 
 _LOWEST_CAP = 2
@@ -26,8 +27,11 @@ _POWERS = np.arange(3)
 _TINY = 1e-9
 
 
-def personal_gain_of(sums: Floats) -> Gain | None:
+def personal_gain_of(sums: Floats, units: UnitsView | None = None) -> Gain | None:
     """Takes the sums of a `ComparisonView`. Uses the cap that gives the narrowest interval."""
+    # Rewards are counted in as many successes of different people as would be equally noisy.
+    unit = units.reward_effect if units else 1.0
+    sums = sums / unit
     totals = sums[:, :, 0].sum(axis=2).clip(0)
     if totals[:, EARNED].sum() < _TINY:
         return None
@@ -35,7 +39,8 @@ def personal_gain_of(sums: Floats) -> Gain | None:
     scales = totals[:, EARNED] / (totals[:, OWN_FORECAST] + _TINY)
     earned, forecast = sums[:, EARNED].sum(axis=0), np.tensordot(scales, sums[:, OTHER_FORECAST], 1)
     gains = (_capped_gain(earned, forecast, cap) for cap in range(_LOWEST_CAP, len(CAPS)))
-    return min(gains, key=lambda gain: gain.upper - gain.lower)
+    narrowest = min(gains, key=lambda gain: gain.upper - gain.lower)
+    return Gain(*(each * unit for each in narrowest))
 
 
 def _capped_gain(earned: Floats, forecast: Floats, cap: int) -> Gain:

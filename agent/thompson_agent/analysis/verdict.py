@@ -6,6 +6,7 @@ from thompson_agent.analysis.audiences import Personalisation, personalisation_o
 from thompson_agent.analysis.checks import CHECKS, NOTICES, Finding, findings
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.gain import Gain, gain_of
+from thompson_agent.analysis.lift import Lifts, lifts_of
 from thompson_agent.analysis.outlook import Outlook, outlook_of
 from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.summary import Summary, largest_segments
@@ -31,7 +32,7 @@ class Verdict:
         view = self._view
         if view.periods is None or self.is_personal:
             return None
-        return Evidence.of(view.periods, view.segments.index(self.summary.counts))
+        return Evidence.of(view.periods, view.segments.index(self.summary.counts), view.units)
 
     @property
     def is_personal(self) -> bool:
@@ -77,7 +78,7 @@ class Verdict:
     @cached_property
     def gain(self) -> Gain | None:
         if self.comparison:
-            return personal_gain_of(self.comparison.sums)
+            return personal_gain_of(self.comparison.sums, self._view.units)
         return None if self.evidence is None else self.gain_by(self.evidence)
 
     @property
@@ -95,6 +96,12 @@ class Verdict:
             return None
         slot = None if baseline is None else view.arms.index(baseline)
         return gain_of(evidence, view.active, slot, view.subset_pulls)
+
+    @cached_property
+    def lifts(self) -> Lifts:
+        arms, baseline = self._view.arms, self._view.settings.baseline
+        slot = arms.index(baseline) if baseline in arms else None
+        return lifts_of(self.summary, self.evidence, slot)
 
     @cached_property
     def outlook(self) -> Outlook | None:

@@ -24,21 +24,18 @@ class Contest:
     """One arm against each of the others."""
 
     def __init__(
-        self, evidence: Evidence, candidate: int, arms: int, tests: int, restricted: int = 0
+        self, evidence: Evidence, candidate: int, arms: int, tests: int, subset_pulls: int = 0
     ) -> None:
         """`tests` is the number of arms that could be called, among which α is shared."""
         self._arms = arms
         self.needed = float(np.log(tests / ALPHA))
-        # While windows are open, an arm whose rewards come sooner looks better. And counts with no
-        # time may be from times when the rates differed.
-        evidence = evidence.where(evidence.is_final & (evidence.time > 0) & (evidence.trials > 0))
+        evidence = evidence.settled()
         self._evidence: Evidence | None = None
         if len(evidence.arm) and (evidence := evidence.above_zero()).earned.sum() > 0:
             self._evidence, self._candidate = evidence, candidate
             self._dispersions = evidence.dispersions(arms)
-            self._allowance = evidence.allowance(restricted)
-            keys = evidence.periods() << 24 | evidence.segment << 8 | evidence.position
-            self._stratum = distinct(keys)[1]
+            self._allowance = evidence.allowance(subset_pulls)
+            self._stratum = evidence.strata()
 
     def beats(self, rivals: Indices) -> bool:
         """A call stands while the evidence wavers, and is withdrawn only if it collapses."""
@@ -52,14 +49,9 @@ class Contest:
         """[arm]: the evidence that the candidate is better, as the logarithm of the ratio."""
         if (evidence := self._evidence) is None:
             return np.zeros(self._arms)
-        keys, slot = distinct(self._stratum << 16 | evidence.arm)
-        stratum, arm = keys >> 16, keys & 0xFFFF
-        trials, earned = sums_by(slot, evidence.trials), sums_by(slot, evidence.earned)
-        own_trials, own = (
-            sums_by(stratum, each * (arm == self._candidate))[stratum] for each in (trials, earned)
-        )
-        steps = _log_ratios(own, own + earned, own_trials / (own_trials + trials))
-        return self._mixed([sums_by(arm, row, self._arms) for row in steps], np.arange(self._arms))
+        rival, *counts = evidence.paired_with(self._candidate, self._stratum)
+        sums = [sums_by(rival, row, self._arms) for row in _log_ratios(*counts)]
+        return self._mixed(sums, np.arange(self._arms))
 
     def peak_over(self, rival: int) -> float:
         """The most that the evidence against this rival has been, at the end of any bucket."""

@@ -9,6 +9,7 @@ from thompson_agent.core.arrays import Array, Flags, Floats, Times
 
 LARGEST_REWARD = 1e60
 """A reward counts as at most this far from 0, so that sums of squares stay finite."""
+NO_UNITS = np.zeros(0, np.int64)
 
 
 class Observations(NamedTuple):
@@ -29,13 +30,16 @@ class Observations(NamedTuple):
     """What each of the trials earned, in the reward's own units. Silence is 0, and totals NaN."""
     kept: Mapping[str, Array] = {}
     """The model's `columns`. It is empty for outcomes that name no decision."""
+    units: Array = NO_UNITS
+    """A 64-bit hash of each one's unit, or 0 if it has none. It may be empty if none has one."""
 
     def only(self, wanted: Flags) -> "Observations":
         if np.count_nonzero(wanted) == len(wanted):
             return self
         kept = {name: values[wanted] for name, values in self.kept.items()}
-        columns = {name: getattr(self, name)[wanted] for name in self._fields[:-1]}
-        return Observations(**columns, kept=kept)
+        columns = {name: getattr(self, name)[wanted] for name in self._fields[:-2]}
+        units = self.units[wanted] if len(self.units) else NO_UNITS
+        return Observations(**columns, kept=kept, units=units)
 
     def negated(self) -> "Observations":
         return self._replace(trials=-self.trials, successes=-self.successes)

@@ -84,7 +84,7 @@ class Admission:
         """What the model wants stored with these impressions."""
         if not self.model.columns:
             return {}
-        pulls = Pulls.of_impressions(impressions, arms, self.catalogue.active, self._settings)
+        pulls = Pulls.of_impressions(impressions, arms, self.catalogue.active)
         return self.model.keep(self.model.encode(impressions), pulls)
 
     def judge(self, rewards: Floats, coins: Floats) -> Flags:

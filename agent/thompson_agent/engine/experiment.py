@@ -38,6 +38,7 @@ from thompson_agent.engine.statistics.delays import Delays
 from thompson_agent.engine.statistics.exposure import PullWeights
 from thompson_agent.engine.statistics.imputation import Imputation
 from thompson_agent.engine.statistics.maturity import Ageing
+from thompson_agent.engine.statistics.visits import Visits
 from thompson_agent.engine.store.queue import EventQueue
 from thompson_agent.engine.store.repeats import SeenIds
 from thompson_agent.engine.store.store import Store
@@ -138,6 +139,7 @@ class Experiment:
         if len(shown):
             audit = self.allocations.audit
             review_impressions(run, shown, self.policies, self.regret, audit, step.now)
+        self._visits.catch_up()
         self.new_events += len(events)
 
     def serve_queued(self, step: Step) -> bool:
@@ -184,6 +186,7 @@ class Experiment:
     def decide(self, budget: int, step: Step) -> None:
         if self.setup.origin != "dormant":
             self.decider.decide(budget, step)
+        self._visits.catch_up()
         self.new_events, self._early_budget = 0, _BUDGET_FOR_COMMANDS
 
     def publish(self, step: Step) -> bool:
@@ -241,6 +244,7 @@ class Experiment:
         self.ageing = Ageing(store.decisions, counts, self.delays)
         self.weights = PullWeights(counts, self.ageing)
         self._imputation = Imputation(store.decisions, self.ageing, self.weights)
+        self._visits = Visits(store.decisions, counts.groups)
         self.admission = Admission(catalogue, self.segments, self.seen, counts, model)
         self.joiner = Joiner(
             self.name,
@@ -279,7 +283,7 @@ class Experiment:
     def _configure_parts(self, now: int) -> None:
         for part in (self.model, self.seen, self.store, self.delays, self.ageing, self.weights):
             part.configure(self.settings)
-        for user in (self.admission, self.joiner, self.beliefs, self.decider):
+        for user in (self.admission, self.joiner, self.beliefs, self.decider, self._visits):
             user.configure(self.settings)
         self._grow()
         self.counts.configure(self.settings, now)

@@ -76,6 +76,25 @@ class PeriodsView:
     """The sum of their squares."""
 
 
+@dataclass(frozen=True, eq=False)
+class UnitsView:
+    """What the pulls that had a unit show of repeat visitors. The arrays are [arm]."""
+
+    design_effects: Floats
+    """The factor by which they widen the variance of each arm's difference from the others."""
+    design_effect: float
+    """The mean of those factors over all trials."""
+    pull_effect: float
+    """The same factor for how the pulls fall on the arms."""
+    reward_effect: float
+    """The same factor for how the sum of the rewards falls on the arms."""
+    pulls: Floats
+    followed: Floats
+    """The pulls after which the unit had another in the same visit."""
+    keenest: Floats
+    """About the most that one unit has earned, if that stands out from the rest."""
+
+
 class RecentShare(NamedTuple):
     """Counts of events in which the older ones have faded."""
 
@@ -134,3 +153,9 @@ class ExperimentView:
     refusals: tuple[Refused, ...] = ()
     """The latest of its events that were refused, oldest first."""
     context: ContextView | None = None
+    units: UnitsView | None = None
+    """None unless units are seen to return."""
+
+    @property
+    def design_effect(self) -> float:
+        return self.units.design_effect if self.units else 1.0

@@ -49,6 +49,7 @@ def view_of(experiment: Experiment) -> ExperimentView:
         recent_fallbacks=experiment.quality.fallbacks,
         refusals=experiment.quality.refusals,
         context=policy.context_view(),
+        units=experiment.counts.groups.view(experiment.counts.all_trials(), known),
     )
 
 

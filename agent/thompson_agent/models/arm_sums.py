@@ -35,6 +35,7 @@ class ArmSumsModel(RewardModel):
         active: Indices,
         rules: Rules,
         true_means: Floats | None,
+        design_effect: float,
     ) -> Policy:
         return PosteriorPolicy(posterior(), active, rules, self._settings.reshape, true_means)
 

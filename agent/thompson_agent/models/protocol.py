@@ -78,15 +78,10 @@ class Pulls(NamedTuple):
     """The slots of the arms that are active."""
 
     @classmethod
-    def of_impressions(
-        cls, events: EventBatch, arms: Indices, active: Indices, settings: ExperimentSettings
-    ) -> Self:
-        # A unit that keeps its arm is one draw however often it comes, so it must be the trial.
-        is_sticky = events.restricted & events.is_present("unit")
-        is_fair = ~events.fallback & (~is_sticky | (settings.trial == "unit"))
+    def of_impressions(cls, events: EventBatch, arms: Indices, active: Indices) -> Self:
         is_given = events.restricted | (events.arm_count > 0)
         arm_counts = np.where(is_given, events.arm_count, len(active))
-        return cls(arms, events.position, events.probability * is_fair, arm_counts, active)
+        return cls(arms, events.position, events.probability * ~events.fallback, arm_counts, active)
 
 
 class RewardModel(Protocol):
@@ -150,10 +145,13 @@ class RewardModel(Protocol):
         active: Indices,
         rules: Rules,
         true_means: Floats | None,
+        design_effect: float,
     ) -> Policy:
         """How to draw among the active arms now. `posterior` computes that of the segment.
 
         `true_means` has a `scaled` mean for each slot, or NaN where it is not known.
+        `design_effect` is the factor by which repeat visitors widen the variance. The exposure, and
+        so the posterior, allows for it already.
         """
 
     @property

@@ -107,10 +107,7 @@ def _why_no_gain(verdict: Verdict) -> str:
     if verdict.is_personal and verdict.comparison is None:
         return "measured only for the whole experiment"
     if verdict.comparison and verdict.summary.pulls and not verdict.comparison.share:
-        return (
-            "no pull can be compared yet: each needs a probability below 1, "
-            'and trial = "unit" if its unit keeps its arm'
-        )
+        return "no pull can be compared yet: each needs a probability below 1"
     return "nothing to compare yet"
 
 

@@ -58,8 +58,8 @@ class Beliefs:
         rules = Rules(1.0 if self._is_warming_up() else settings.min_probability, paused_on)
         if settings.traits.needs_decisions:
             self.impute()
-        posterior = partial(self.posterior, segment)
-        return self.model.policy(posterior, catalogue.active, rules, true_means)
+        posterior, design_effect = partial(self.posterior, segment), self.weights.design_effect()
+        return self.model.policy(posterior, catalogue.active, rules, true_means, design_effect)
 
     def _is_warming_up(self) -> bool:
         if not (needed := self._settings.warm_up):

@@ -80,7 +80,7 @@ class Claims:
 
     def add_silence(self, silence: Observations, weights: Floats, causes: Indices | None) -> None:
         """Notes silence that has been counted. Negative trials take it away."""
-        segments, arms, _, _, trials, successes, _, _ = silence
+        segments, arms, _, _, trials, successes = silence[:6]
         self._table.add(
             segments,
             arms,

@@ -20,6 +20,8 @@ from thompson_agent.engine.statistics.claims import Claims
 from thompson_agent.engine.statistics.decay import Decay
 from thompson_agent.engine.statistics.period_table import Count
 from thompson_agent.engine.statistics.periods import Amounts, Periods, Place
+from thompson_agent.engine.statistics.unit_groups import UnitGroups
+from thompson_agent.engine.store.chunks import slices
 from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.states import Role
 from thompson_agent.models.protocol import RewardModel
@@ -42,6 +44,9 @@ class Counts:
         self.decay = Decay(settings.half_life, head.get("decay", {}), self._rescale)
         self.periods = Periods(cells)
         """The same counts by event time, and those of the open decisions."""
+        self.groups = UnitGroups(cells)
+        self._is_ungrouped = not self.groups.is_used and any(each.has_had_units for each in stores)
+        """The counts are from format 2, which kept no groups of units."""
         self._is_undated = "periods" not in cells and "counts" in cells
         """The counts are from format 1, which kept no times."""
         self.version: int = head.get("version", 0)
@@ -64,6 +69,10 @@ class Counts:
         """[arm]: the outcomes that have been observed."""
         return self.observed.of("successes", 0) + self.observed.of("failures", 0)
 
+    def all_trials(self) -> Floats:
+        """[arm]: as `trials`, and also the open decisions if their silence will count."""
+        return np.maximum(self.trials(), self.observed.of("pulls", 0) * self._silence.counts)
+
     def configure(self, settings: ExperimentSettings, now: int) -> None:
         """Takes up the settings, and counts the open decisions anew."""
         if settings.half_life != self.decay.half_life:
@@ -72,6 +81,7 @@ class Counts:
                 self._rescale(None)
         self._silence, self._sums_rewards = SilenceRule(settings), settings.traits.learns_amounts
         withheld, self._withholds = self._withholds, self._silence.withholds_rewards
+        self.groups.count_silence = self._silence.counts
         self.claims.forget_waiting()
         self.periods.forget_open()
         for store in self._stores:
@@ -87,11 +97,14 @@ class Counts:
         if self._is_undated:
             self._is_undated = False
             self.periods.start_from(self.observed, self.decay.clock if settings.half_life else 0)
+        if self._is_ungrouped:
+            self._is_ungrouped = False
+            self._group_remembered()
 
     def grow(self, segments: int, arms: int) -> None:
         if self._shape != (segments, arms):
             self._shape = segments, arms
-            for part in (self.observed, self.claims, self._model):
+            for part in (self.observed, self.claims, self.groups, self._model):
                 part.grow(segments, arms)
 
     def observe(self, roles: int, observed: Observations, causes: Indices | None) -> None:
@@ -103,6 +116,7 @@ class Counts:
             if sign > 0 and self._silence.counts:  # Here a pull is a part of an observation.
                 self.version += len(observed.arms)
                 self.decay.advance(observed.times)
+            self._group_pulls(observed)
         if roles & Role.WAITING:
             self._wait(observed, sign, causes)
         if roles & Role.IMPUTED_ZERO:
@@ -163,13 +177,14 @@ class Counts:
         self.version += 1
 
     def clear_arms(self, arms: list[int]) -> None:
-        for part in (self.observed, self.claims, self.periods):
+        for part in (self.observed, self.claims, self.periods, self.groups):
             part.clear_arms(arms)
 
     def save(self, journal: Journal) -> None:
         journal.append("counts", self.observed.pack(journal.whole))
         self.claims.save(journal)
         self.periods.save(journal)
+        self.groups.save(journal)
 
     def _wait(self, observed: Observations, sign: float, causes: Indices | None) -> None:
         self.claims.wait(observed.segments, observed.arms, sign, causes)
@@ -184,7 +199,7 @@ class Counts:
             self.claims.add_silence(observed, weights, causes)
 
     def _count(self, observed: Observations, silent: Floats | float = 0.0) -> None:
-        segments, arms, times, _, trials, successes, _, _ = observed
+        segments, arms, times, _, trials, successes = observed[:6]
         self.observed.add(segments, arms, successes=successes, failures=trials - successes)
         if times[0] == UNSTAMPED:
             self.periods.retract_silence(_place(observed), -trials, self._shape)
@@ -195,6 +210,28 @@ class Counts:
             amounts[Count.EARNED] = earned = counts * rewards
             amounts |= {Count.SQUARES: earned * rewards, Count.ROOTS: successes * np.cbrt(rewards)}
         self.periods.add(_place(observed), amounts)
+        self._group_outcomes(observed)
+
+    def _group_pulls(self, observed: Observations) -> None:
+        if len(observed.units):
+            self.groups.add_pulls(observed, self.decay.weights(observed.times))
+
+    def _group_outcomes(self, observed: Observations) -> None:
+        if len(observed.units):
+            earned = squares = observed.successes
+            if self._sums_rewards:
+                counts, rewards = observed.earnings()
+                earned, squares = counts * rewards, counts * rewards**2
+            self.groups.add_outcomes(observed, self.decay.weigh(observed.times), earned, squares)
+
+    def _group_remembered(self) -> None:
+        """Starts the groups from the decisions that are remembered."""
+        for store in self._stores:
+            for rows in slices(store.first, store.end):
+                self._group_pulls(store.observations(store.having(rows, Role.PULL), 0, 1.0))
+                roles = Role.ANY_REWARD | Role.SILENCE
+                self._group_outcomes(store.observations(store.having(rows, roles), roles, 1.0))
+        self.groups.assume_alike(self.observed.of("pulls", 0))
 
     def _count_open(self, observed: Observations) -> None:
         if self._silence.counts:
@@ -210,6 +247,7 @@ class Counts:
     def _rescale(self, factor: float | None) -> None:
         self._model.rescale(factor)
         self.claims.rescale(factor)
+        self.groups.rescale(factor)
 
 
 def _place(observed: Observations) -> Place:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thompson_agent.bandit.design_effect import mean_effect
 from thompson_agent.bandit.sizes import POWERS
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
@@ -31,11 +32,13 @@ class PullWeights:
     def __init__(self, counts: Counts, ageing: Ageing) -> None:
         self._counts, self._ageing = counts, ageing
         self._cached: tuple[object, CurrentWeights] | None = None
+        self._effects: tuple[int, Floats | None] = -1, None
 
     @property
     def effort(self) -> int:
         """About the microseconds that an exposure takes to compute."""
-        return 500 + self._counts.periods.size // 2 if self._is_needed else 0
+        periods = 500 + self._counts.periods.size // 2 if self._is_needed else 0
+        return periods + self._counts.groups.effort
 
     @property
     def _is_needed(self) -> bool:
@@ -46,7 +49,23 @@ class PullWeights:
         self._always_weighs = settings.compares_in_periods or bool(settings.position_weights)
 
     def exposure(self) -> Exposure:
-        return self.current().exposure if self._is_needed else Exposure(self._counts.decay.scale)
+        plain = self.current().exposure if self._is_needed else Exposure(self._counts.decay.scale)
+        if (effects := self._design_effects()) is None:
+            return plain
+        share = (1.0 if plain.share is None else plain.share) / effects
+        return plain._replace(share=np.broadcast_to(share, self._counts.observed.shape))
+
+    def design_effect(self) -> float:
+        effects = self._design_effects()
+        return 1.0 if effects is None else mean_effect(effects, self._counts.all_trials())
+
+    def _design_effects(self) -> Floats | None:
+        """[arm]: how many trials are worth one independent trial. None if each is independent."""
+        counts = self._counts
+        if counts.groups.is_used and self._effects[0] != counts.version:
+            effects = counts.groups.design_effects(counts.all_trials(), counts.decay.scale)
+            self._effects = counts.version, effects
+        return self._effects[1]
 
     def maturity(self) -> Maturity:
         """Of the table as it is now. Pulls alone may have changed it, and left the weights."""

@@ -22,6 +22,12 @@ CHUNKS_PER_WINDOW = 128
 _MOST_ROWS = 65_536
 
 
+def slices(first: int, end: int) -> Iterator[Indices]:
+    """The numbers of a range of rows, a bounded number at a time."""
+    for start in range(first, end, _MOST_ROWS):
+        yield np.arange(start, min(start + _MOST_ROWS, end))
+
+
 @dataclass(slots=True, eq=False)
 class Chunk:
     label: str
@@ -94,10 +100,8 @@ class ChunkedRows:
                 yield chunk, max(self.closed, chunk.first)
 
     def open_slices(self, end: int | None = None) -> Iterator[Indices]:
-        """The rows from `closed` up to `end`, a bounded number at a time."""
-        end = self.end if end is None else end
-        for start in range(self.closed, end, _MOST_ROWS):
-            yield np.arange(start, min(start + _MOST_ROWS, end))
+        """The rows from `closed` up to `end`, in `slices`."""
+        return slices(self.closed, self.end if end is None else end)
 
     def arrived_before(self, time: int) -> int:
         """The number after the last open row that arrived before this time."""

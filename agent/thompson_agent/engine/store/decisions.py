@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Array, Flags, Indices, Times
-from thompson_agent.core.observations import Observations
+from thompson_agent.core.observations import NO_UNITS, Observations
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.chunks import ChunkedRows
 from thompson_agent.engine.store.states import (
@@ -108,9 +108,11 @@ class DecisionStore(ChunkedRows):
         """These rows, as far as these roles concern them. A sign of −1 retracts."""
         place = self.get("segment", rows), self.get("arm", rows), self.times(rows)
         positions, trials = self.get("position", rows), np.full(len(rows), sign)
+        units = self.units.digests(rows)[:, 1].view(np.int64) if len(self.units) else NO_UNITS
         if not roles & Role.ANY_OUTCOME:
             nothing = np.zeros(len(rows))
-            return Observations(*place, positions, trials, nothing, nothing)
+            return Observations(*place, positions, trials, nothing, nothing, units=units)
         successes = np.where(self.get("state", rows) & SUCCESS, sign, 0.0)
         kept = {name: self.get(name, rows) for name in self._kept}
-        return Observations(*place, positions, trials, successes, self.get("reward", rows), kept)
+        rewards = self.get("reward", rows)
+        return Observations(*place, positions, trials, successes, rewards, kept, units)

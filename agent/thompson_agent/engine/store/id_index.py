@@ -105,6 +105,20 @@ class IdIndex:
         is_same = table.get("low", rows) == digests[asked, 1]
         return asked[is_same], rows[is_same]
 
+    def previous(self, rows: Indices) -> Indices:
+        """For each of these rows, the last one before it that has the same digest, or −1."""
+        table, found = self._rows, np.full(len(rows), -1)
+        asked, wanted = np.arange(len(rows)), table.get("high", rows)
+        for _ in range(_LONG_CHAIN):  # Only a row that shares its bucket with a robot's is missed.
+            rows = rows - table.get("back", rows)
+            asked, rows = asked[is_kept := rows >= table.first], rows[is_kept]
+            is_same = table.get("high", rows) == wanted[asked]
+            found[asked[is_same]] = rows[is_same]
+            asked, rows = asked[~is_same], rows[~is_same]
+            if not len(asked):
+                break
+        return found
+
     def add(self, digests: Digests) -> range:
         rows = self._rows.append(len(digests), high=digests[:, 0], low=digests[:, 1])
         is_full = len(self._rows) > 2 * len(self._newest)
@@ -177,6 +191,13 @@ class SparseIndex:
             present = known[places] == rows
             digests[present] = self._index.digests(self._entries.first + places[present])
         return digests
+
+    def repeats_from(self, row: int) -> tuple[Indices, Indices]:
+        """The rows from this one on whose digest has stood before, and where it last did."""
+        table = self._entries
+        entries = np.arange(table.first + self._rows().searchsorted(row), table.end)
+        is_repeat = (previous := self._index.previous(entries)) >= 0
+        return table.get("row", entries[is_repeat]), table.get("row", previous[is_repeat])
 
     def forget_before(self, row: int) -> None:
         if len(self):

@@ -66,8 +66,10 @@ class ContextualModel(BernoulliModel):
         active: Indices,
         rules: Rules,
         true_means: Floats | None,
+        design_effect: float,
     ) -> ContextualPolicy:
-        return ContextualPolicy(self.learner, active, rules, self._settings.reshape, self._view)
+        spread = self._settings.reshape * design_effect**0.5
+        return ContextualPolicy(self.learner, active, rules, spread, self._view)
 
     @property
     def effort(self) -> int:
