@@ -65,7 +65,7 @@ def _bounds(evidence: Evidence, baseline: int, arms: int, subset_pulls: int) -> 
 
 
 def _edge(is_beyond: Callable[[Floats, float], Flags], side: float, arms: int) -> Floats:
-    """The first ratio on this side that does not fit, found by halving. NaN if even the last does."""
+    """The nearest ratio on this side that does not fit, found by halving. NaN if there is none."""
     edge, step = np.full(arms, side * _FARTHEST), side * _FARTHEST
     exists = is_beyond(edge, side)
     for _ in range(_HALVINGS):
