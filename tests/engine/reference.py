@@ -54,6 +54,11 @@ class Reward:
     """If it has no decision by then, it is unattributed for good."""
     is_credited: bool = False
 
+    @property
+    def is_refund(self):
+        """One that has to find the order that it takes back."""
+        return self.amount < 0 and self.combine == "sum" and not self.decision
+
 
 def combined(rewards):
     amount, stamp = rewards[0].amount, rewards[0].stamp
@@ -64,6 +69,27 @@ def combined(rewards):
             amount = each.amount
         stamp = min(stamp, each.stamp)
     return amount, stamp
+
+
+def _pay_refunds(refunds, trials, decisions):
+    """`trials` has the trial of each of a unit's other rewards, and gains those of the refunds."""
+    first = min((each.stamp for each in trials if each.amount > 0), default=float("inf"))
+
+    def turn(reward):
+        is_early = reward.is_refund and 0 < first - reward.stamp <= SKEW
+        stamp = first if is_early else reward.stamp
+        return stamp, -reward.amount, reward.is_refund, reward.arm or "~"
+
+    left, earned = Counter(), set()
+    for reward in sorted([*trials, *refunds], key=turn):
+        if reward.amount > 0:
+            earned.add(trials[reward])
+        elif reward.is_refund and earned:
+            found = [each for each in decisions if each in earned]
+            found = [each for each in found if each.arm == reward.arm] or found
+            found = [each for each in found if left[each] >= -reward.amount] or found
+            trials[reward] = ([each for each in found if left[each] > 0] or found)[-1]
+        left[trials.get(reward)] += reward.amount
 
 
 class Reference:
@@ -228,15 +254,21 @@ class Reference:
             start = starts.get(position) if self.trial == "unit" else None
             each.trial = start if start and each.stamp - start.stamp <= self.window else None
             starts[position], each.rewards = each.trial or each, []
-        for reward in self.of_units.get(unit, []):
-            earlier = [
-                each
-                for each in decisions
-                if 0 <= reward.stamp - each.stamp <= self.window and reward.arm in (None, each.arm)
-            ]
-            if decision := reward.decision or (earlier and earlier[-1]):
-                (decision.trial or decision).rewards.append(reward)
-                reward.is_credited = True
+        rewards, trials = self.of_units.get(unit, []), {}
+        for reward in rewards:
+            if not reward.is_refund and (decision := self._decision_for(reward, decisions)):
+                trials[reward] = decision.trial or decision
+        _pay_refunds([each for each in rewards if each.is_refund], trials, decisions)
+        for reward in filter(trials.get, rewards):
+            trials[reward].rewards.append(reward)
+            reward.is_credited = True
+
+    def _decision_for(self, reward, decisions):
+        fitting = [each for each in decisions if reward.arm in (None, each.arm)]
+        earlier = [each for each in fitting if 0 <= reward.stamp - each.stamp <= self.window]
+        later = [each for each in fitting if 0 < each.stamp - reward.stamp <= SKEW]
+        found = earlier or [each for each in later if each.stamp == later[0].stamp]
+        return reward.decision or (found and found[-1])
 
     def _count_by_arm(self, event):
         self._use_up_id(event)

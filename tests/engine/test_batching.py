@@ -15,11 +15,8 @@ from tests.support.engines import (
     in_batches,
     reward,
     totals,
+    viewed,
 )
-
-
-def view(unit, arm="a", **fields):
-    return {"type": "impression", "unit": unit, "arm": arm} | fields
 
 
 def in_one_and_apart(events, **settings):
@@ -39,9 +36,9 @@ def in_one_and_apart(events, **settings):
     ("feedback", "shown", "counts"),
     [
         ("implicit", impression("d"), (1, 0, 1)),
-        ("implicit", view("u"), (1, 1, 0)),
+        ("implicit", viewed("u"), (1, 1, 0)),
         ("explicit", impression("d"), (1, 1, 0)),
-        ("explicit", view("u"), (1, 1, 0)),
+        ("explicit", viewed("u"), (1, 1, 0)),
     ],
 )
 def test_a_reward_with_an_arm_and_a_unit_before_the_first_decision(feedback, shown, counts):
@@ -50,19 +47,19 @@ def test_a_reward_with_an_arm_and_a_unit_before_the_first_decision(feedback, sho
 
 
 def test_a_units_reward_frees_the_claim_on_its_decision_at_once():
-    events = [view("u"), {"arm": "a", "reward": 1}, {"unit": "u", "reward": 1}, view("v")]
+    events = [viewed("u"), {"arm": "a", "reward": 1}, {"unit": "u", "reward": 1}, viewed("v")]
     assert in_one_and_apart(events, feedback="implicit") == (2, 2, 1)
 
 
 def test_an_event_id_is_used_up_whether_its_reward_names_a_unit_or_an_arm():
     copies = [{"reward": 1, "event_id": "e"} | each for each in ({"unit": "u"}, {"arm": "a"})]
-    assert in_one_and_apart([view("u"), *copies]) == (1, 1, 0)
+    assert in_one_and_apart([viewed("u"), *copies]) == (1, 1, 0)
 
 
 @pytest.mark.parametrize("size", [3000, 750])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_any_number_of_views_within_a_window_is_one_trial(size, shuffled):
-    events = [view("u", timestamp=START - 3000 + number) for number in range(3000)]
+    events = [viewed("u", timestamp=START - 3000 + number) for number in range(3000)]
     if shuffled:
         random.Random(0).shuffle(events)
     bench = Bench(feedback="implicit", trial="unit")
@@ -73,9 +70,9 @@ def test_any_number_of_views_within_a_window_is_one_trial(size, shuffled):
 
 
 def test_a_reward_finds_its_decision_behind_any_number_of_later_ones():
-    later = [view("u", "b", timestamp=START - 3000 + number) for number in range(3000)]
+    later = [viewed("u", "b", timestamp=START - 3000 + number) for number in range(3000)]
     bench = Bench(feedback="implicit")
-    bench.send(view("u", timestamp=START - MINUTE), *later)
+    bench.send(viewed("u", timestamp=START - MINUTE), *later)
     bench.send({"unit": "u", "reward": 1, "timestamp": START - 4000})
     assert bench.counts()["a"] == (1, 1, 0)
 
@@ -83,10 +80,10 @@ def test_a_reward_finds_its_decision_behind_any_number_of_later_ones():
 def test_a_change_of_combine_leaves_earlier_rewards_as_they_were_combined():
     """The last reward passes through the first decision on its way to the second."""
     bought = [{"unit": "u", "reward": each, "timestamp": START - 9000} for each in (0, 1)]
-    later = [{"unit": "u", "reward": 0}, view("u", "b", timestamp=START - 1000)]
+    later = [{"unit": "u", "reward": 0}, viewed("u", "b", timestamp=START - 1000)]
     for batches in ([later], [later[:1], later[1:]]):
         bench = Bench()
-        bench.send(view("u", timestamp=START - MINUTE), *bought)
+        bench.send(viewed("u", timestamp=START - MINUTE), *bought)
         bench.restart(home_config(combine="max"))
         for batch in batches:
             bench.send(*batch)
@@ -111,7 +108,7 @@ def any_event(rng, now):
         [
             impression(name, arm),
             impression(name, arm, unit=unit, position=pick([1, 2])),
-            view(unit, arm),
+            viewed(unit, arm),
             reward(name, value),
             {"unit": unit, "reward": value},
             {"unit": unit, "reward": value, "arm": arm},

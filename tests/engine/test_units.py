@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from tests.engine.reference import Reference
 from tests.support.engines import HOUR, MINUTE, START, Bench, in_batches, reward
 from thompson_agent.core import limits
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions
@@ -55,7 +56,7 @@ def test_a_reward_moves_to_a_decision_that_arrives_late():
 @pytest.mark.parametrize("feedback", ["explicit", "implicit"])
 def test_a_reward_with_no_decision_is_unattributed_and_no_dead_letter(feedback):
     bench = Bench(feedback=feedback)
-    bench.send(view("early", "a", -10), view("after", "a", 2), view("other arm", "a"))
+    bench.send(view("early", "a", -10), view("after", "a", 6.1), view("other arm", "a"))
     bench.send(buy("stranger"), buy("early"), buy("after"), buy("other arm", arm="b"))
     assert bench.view().unattributed_rewards == 4
     bench.restart()
@@ -63,6 +64,25 @@ def test_a_reward_with_no_decision_is_unattributed_and_no_dead_letter(feedback):
     assert (successes(bench), bench.reasons) == ({}, [])
     assert bench.tally["reward", "unattributed"] == bench.view().unattributed_rewards == 4
     assert not any(name.startswith("unit-rewards") for name in bench.engine.dump()["home"])
+
+
+@pytest.mark.parametrize("lead", [700, 2000, limits.CLOCK_SKEW, limits.CLOCK_SKEW + 1])
+@pytest.mark.parametrize("named", [{}, {"arm": "a"}])
+def test_a_reward_may_precede_the_units_first_decision_as_far_as_clocks_differ(lead, named):
+    slates = [view("u", "a", position=1), view("u", "b", position=2), view("u", "c", 0.001)]
+    for order in permutations([slates, [buy("u", timestamp=at(0) - lead, **named)]]):
+        bench = Bench(feedback="implicit")
+        for events in order:
+            bench.send(*events)
+        assert successes(bench) == ({"a": 1} if lead <= limits.CLOCK_SKEW else {})
+
+
+def test_an_early_reward_moves_to_an_earlier_decision():
+    bench = Bench(feedback="implicit")
+    bench.send(view("u", "a", -20), view("u", "b", 2), buy("u", 1.9))
+    assert successes(bench) == {"b": 1}
+    bench.send(view("u", "c", -5))
+    assert successes(bench) == {"c": 1}
 
 
 def test_the_agents_own_decisions_are_joined_by_unit():
@@ -146,47 +166,13 @@ def test_a_units_rewards_have_a_limit(monkeypatch):
     assert (bench.counts()["a"], bench.reasons) == ((1, 1, 0), ["limit"])
 
 
-def plain_counts(events, trial, combine):
-    """What the events amount to once all are in and every window has closed."""
-    views = sorted((e for e in events if "type" in e), key=lambda each: each["timestamp"])
-    trials, starts = {}, {}
-    for each in views:
-        start = starts.get(key := each["unit"])
-        if trial == "decision" or not start or each["timestamp"] - start["timestamp"] > WINDOW:
-            start = starts[key] = each
-            trials[each["decision_id"]] = []
-        views[views.index(each)] = each | {"trial": start["decision_id"]}
-    for paid in sorted((e for e in events if "reward" in e), key=lambda each: each["timestamp"]):
-        fitting = [
-            each
-            for each in views
-            if each["decision_id"] == paid.get("decision_id")
-            or (
-                each["unit"] == paid.get("unit")
-                and 0 <= paid["timestamp"] - each["timestamp"] <= WINDOW
-                and paid.get("arm") in (None, each["arm"])
-            )
-        ]
-        if fitting:
-            trials[fitting[-1]["trial"]].append(paid["reward"])
-    counts = {arm: [0, 0, 0] for arm in "abc"}
-    for each in views:
-        if (amounts := trials.get(each["decision_id"])) is not None:
-            amount = {"sum": sum, "max": max, "first": lambda all_: all_[0]}[combine](
-                amounts or [0]
-            )
-            counts[each["arm"]][0] += 1
-            counts[each["arm"]][1 if amount >= 1 else 2] += 1
-    return {arm: tuple(each) for arm, each in counts.items()}
-
-
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("combine", ["first", "max", "sum"])
 @pytest.mark.parametrize("trial", ["decision", "unit"])
 def test_neither_the_order_of_arrival_nor_a_restart_matters(trial, combine, seed):
     rng = random.Random(seed)
     minutes = iter(rng.sample([n / 100 for n in range(-3000, 900)], 200))
-    units, values = range(12), [0, 1, 1, -1] if combine == "sum" else [0, 1]
+    units, values = "mnopqrstuvwx", [0, 1, 1, -1] if combine == "sum" else [0, 1]
     views = [
         view(rng.choice(units), rng.choice("ab"), next(minutes), decision_id=n) for n in range(100)
     ]
@@ -196,14 +182,19 @@ def test_neither_the_order_of_arrival_nor_a_restart_matters(trial, combine, seed
     for each in rng.sample(views, 20):
         stamp = each["timestamp"] + rng.randrange(1, 500)
         events.append(reward(each["decision_id"], rng.choice(values), timestamp=stamp))
+    reference = Reference("abc", WINDOW, "implicit", combine, trial)
+    first = view("first", "c", decision_id="first")
+    for event in [first, *events]:
+        reference.apply(event, START)
+    reference.advance(START + WINDOW + 1)
     rng.shuffle(events)
     bench = Bench(feedback="implicit", trial=trial, combine=combine)
-    bench.send(view("first", "c", decision_id="first"))
+    bench.send(first)
     for batch in in_batches(rng, events, most=40):
         bench.send(*batch)
         if rng.random() < 0.2:
             bench.restart(whole=rng.random() < 0.5)
     bench.wait(WINDOW + 1)
-    assert bench.counts() == plain_counts(events, trial, combine) | {"c": (1, 0, 1)}
+    assert bench.counts() == reference.counts()
     ended = (bench.tally.get(("reward", end), 0) for end in ("applied", "repeat", "unattributed"))
     assert (sum(ended), bench.reasons, bench.segment().pending) == (100, [], 0)

@@ -111,6 +111,14 @@ def reward(decision_id, value=1, **fields):
     return {"decision_id": decision_id, "reward": value} | fields
 
 
+def viewed(unit, arm="a", **fields):
+    return {"type": "impression", "unit": unit, "arm": arm} | fields
+
+
+def bought(unit, value=1, **fields):
+    return {"unit": unit, "reward": value} | fields
+
+
 def totals(arm, successes, trials, **fields):
     return {"arm": arm, "successes": successes, "trials": trials} | fields
 

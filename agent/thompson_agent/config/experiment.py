@@ -102,6 +102,11 @@ class ExperimentSettings(Section):
         return self.window + (self.grace or self.window)
 
     @property
+    def has_refunds(self) -> bool:
+        """Whether a negative reward in a sum takes back an earlier one, and is no outcome."""
+        return self.reward_range[0] >= 0
+
+    @property
     def compares_in_periods(self) -> bool:
         return self.trend == "shared" if self.trend else self.decide == "on_request"
 

@@ -34,6 +34,8 @@ CONTEXTUAL_ARMS = 1000
 """Arms of a contextual experiment, retired ones included."""
 UNIT_EVENTS = 1000
 """Remembered rewards of one unit in one experiment. Those that name a decision may exceed it."""
+UNIT_MEMORY = 90 * 24 * 60 * 60 * 1000
+"""Milliseconds by which a unit's earnings outlast its other decisions, in case of a refund."""
 CLOCK_SKEW = 5 * 60 * 1000
 """Milliseconds by which two clocks may differ."""
 EXPERIMENTS = 10_000

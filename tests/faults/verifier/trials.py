@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 _COMBINE = {"first": lambda rewards: rewards[0], "max": max, "sum": sum}
 """Each takes a pull's rewards in order of time."""
+_SKEW = 5 * 60_000
 
 
 class Trial(NamedTuple):
@@ -71,12 +72,13 @@ def _place(fields):
 
 def _joined_by_unit(events, is_trial_per_unit):
     """Each view that is a trial, with its rewards. One unit's events lie within one window."""
-    views, latest = {}, {}
+    views, latest, early = {}, {}, defaultdict(list)
     for fields in sorted(events, key=lambda each: each["timestamp"]):
-        unit = fields["unit"]
+        unit, time = fields["unit"], fields["timestamp"]
         if "reward" not in fields:
-            key = unit, None if is_trial_per_unit else fields["timestamp"]
-            latest[unit] = views.setdefault(key, (fields, []))
-        elif unit in latest:
-            latest[unit][1].append(fields)
+            earned = [each for each in early.pop(unit, ()) if time - each["timestamp"] <= _SKEW]
+            key = unit, None if is_trial_per_unit else time
+            latest[unit] = views.setdefault(key, (fields, earned))
+        else:
+            (latest[unit][1] if unit in latest else early[unit]).append(fields)
     return views.values()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thompson_agent.core import limits
 from thompson_agent.core.arrays import Array, Flags, Indices, Times
 from thompson_agent.engine.store.unit_log import ANY_ARM
 
@@ -52,20 +53,22 @@ class Trials:
 
     def of_decisions(self, references: Indices) -> Indices:
         """The trial of each of these decisions, or 0."""
-        known = self._decisions.references
+        if not len(known := self._decisions.references):
+            return np.zeros_like(references)
         ranks = known.argsort(kind="stable")
         at = ranks[np.minimum(known[ranks].searchsorted(references), len(known) - 1)]
         trials: Indices = self._trials[at] * (known[at] == references)
         return trials
 
-    def before(self, units: Indices, times: Times, arms: Indices) -> Indices:
-        """The trial of each unit's latest decision of that arm within a window before, or 0."""
-        decisions = self._decisions
-        at = _latest(decisions.units + 1j * decisions.times, units + 1j * times, self._window)
+    def of_rewards(self, units: Indices, times: Times, arms: Indices) -> Indices:
+        """The trial of each unit's decision of that arm that is `_nearest` to the time, or 0."""
+        if not len((decisions := self._decisions).units):
+            return np.zeros_like(units)
+        at = _nearest(decisions.units + 1j * decisions.times, units + 1j * times, self._window)
         if len(named := (arms != ANY_ARM).nonzero()[0]):
             wanted = _pairs(units[named], arms[named]) + 1j * times[named]
             order, keys = self._sorted_by(decisions.arms)
-            found = _latest(keys, wanted, self._window)
+            found = _nearest(keys, wanted, self._window)
             at[named] = np.where(found < 0, -1, order[found])
         return self._trials[at]
 
@@ -87,11 +90,19 @@ def _pairs(units: Indices, column: Indices) -> Indices:
     return units * (ANY_ARM + 1) + column
 
 
-def _latest(keys: Array, wanted: Array, window: int) -> Indices:
-    """The index of the last key at or before each wanted one, within a window. −1 if none."""
+def _nearest(keys: Array, wanted: Array, window: int) -> Indices:
+    """For each wanted key, the index of the last one at or before it, within a window.
+
+    Failing that it is the next one, if clocks can differ by that much, or else −1.
+    """
     at = keys.searchsorted(wanted, "right") - 1
     gaps = wanted - keys[at]
-    return np.where((gaps.real == 0) & (gaps.imag <= window), at, -1)
+    if len(missing := ((at < 0) | (gaps.real != 0) | (gaps.imag > window)).nonzero()[0]):
+        following = keys[np.minimum(at[missing] + 1, len(keys) - 1)]
+        leads = following - wanted[missing]
+        is_near = (leads.real == 0) & (leads.imag > 0) & (leads.imag <= limits.CLOCK_SKEW)
+        at[missing] = np.where(is_near, keys.searchsorted(following, "right") - 1, -1)
+    return at
 
 
 def _latest_start(keys: Array, starts: Flags) -> Indices:

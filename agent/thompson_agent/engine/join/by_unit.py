@@ -1,8 +1,9 @@
 """Joining rewards to decisions by `unit`.
 
-A reward goes to its unit's latest decision from before it, within the window. It is credited at
-once. If a decision that it should have gone to arrives later, the reward moves there. So every
-reward of a unit is logged, also one that names its decision, and `recount` works from that log.
+A reward goes to its unit's latest decision from before it, within the window: `attribution` and
+`refunds` have the rules. It is credited at once. If a decision that it should have gone to arrives
+later, the reward moves there. So every reward of a unit is logged, also one that names its
+decision, and `recount` works from that log.
 """
 
 from dataclasses import dataclass, field

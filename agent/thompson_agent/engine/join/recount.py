@@ -10,8 +10,9 @@ from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import distinct, earlier_copies, groups
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions
-from thompson_agent.engine.join.combining import Combined, combine
+from thompson_agent.engine.join.combining import RULES, Combined, combine
 from thompson_agent.engine.join.ledger import Ledger, Rewards
+from thompson_agent.engine.join.refunds import Payments, Refunds
 from thompson_agent.engine.store.id_index import Digests, first_copies
 from thompson_agent.engine.store.states import Move, State
 from thompson_agent.engine.store.store import Store
@@ -75,6 +76,9 @@ class Recount:
         self._decisions = self._decisions_of(wanted, digests[wanted])
         self._decision_causes = decisions.causes_of(self._decisions.references)
         self._credited = [_NONE]
+        refunded = distinct(self._reward_units[self._are_refunds(self._rewards)])[0]
+        asked, rows = store.earners.units.find_all(digests[refunded])
+        self._refunds = Refunds(store, ledger, refunded[asked], rows)
 
     def apply(self, order_matters: bool) -> Recounted:
         done = np.full(self._count, _EARLIER)
@@ -116,8 +120,7 @@ class Recount:
 
     def _pass(self, done: Indices, until: Indices) -> None:
         """Takes in each unit's events after the one that is `done`, up to the one in `until`."""
-        if not len(at := (self._decision_causes <= until[self._decisions.units]).nonzero()[0]):
-            return
+        at = (self._decision_causes <= until[self._decisions.units]).nonzero()[0]
         decisions, trials = self._group(at, done)
         starts, ends = trials.is_start > decisions.is_start, trials.is_start < decisions.is_start
 
@@ -139,6 +142,8 @@ class Recount:
         self._move(Move.RETRACT, before[emptied], until[units[emptied]])
         self._move(Move.JOIN_TRIAL, decisions.references[ends], until[decisions.units[ends]])
         self._credit(after[counted], rewards[counted], until[units[counted]])
+        amounts = self._log.get("reward", rewards[moved])
+        self._refunds.settle(amounts, before[moved], after[moved], until[units[moved]])
 
     def _group(self, at: Indices, done: Indices) -> tuple[UnitDecisions, Trials]:
         """These decisions as they were, and the trials that they now form."""
@@ -156,12 +161,28 @@ class Recount:
         """The trial that each of these logged rewards should count for, or 0."""
         log = self._log
         current, named = log.get("trial", rewards), log.get("named", rewards)
-        found = trials.before(units, log.get("time", rewards), log.get("arm", rewards))
+        times, arms = log.get("time", rewards), log.get("arm", rewards)
+        found = trials.of_rewards(units, times, arms)
         if len(at := named.nonzero()[0]):
             found[at] = trials.of_decisions(named[at])
-        # A reward stays once its trial is forgotten, or once it has been reported unattributed.
-        may_move = np.where(current > 0, self._store.remembers(current), rewards >= log.closed)
-        return np.where(may_move & (found > 0), found, current)
+        # A reward stays once its trial is forgotten. One that is unattributed, or counts for an
+        # earner, stays once its window has closed.
+        may_move = (current == 0) | self._store.remembers(current)
+        may_move &= (current > 0) | (rewards >= log.closed)
+        is_refund = self._are_refunds(rewards)
+        found = np.where(may_move & ~is_refund & (found > 0), found, current)
+        if np.count_nonzero(is_free := may_move & is_refund):
+            logged = Payments(units, times, log.get("reward", rewards), arms, found)
+            found[is_free] = self._refunds.trials(logged, is_free)
+        return np.where(found == 0, current, found)
+
+    def _are_refunds(self, rewards: Indices) -> Flags:
+        """Which of these logged rewards are refunds that name no decision."""
+        is_refund: Flags = (self._log.get("reward", rewards) < 0) & self._settings.has_refunds
+        if np.count_nonzero(is_refund):
+            is_summed = self._rules(rewards) == RULES["sum"]
+            is_refund &= is_summed & (self._log.get("named", rewards) == 0)
+        return is_refund
 
     def _move(self, move: Move, references: Indices, causes: Indices) -> None:
         for store, at, rows in self._store.resolve(references):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from thompson_agent.config.experiment import ExperimentSettings
+from thompson_agent.core import limits
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.tally import Outcome
 from thompson_agent.engine.join.ledger import Ledger
@@ -49,15 +50,23 @@ class Windows:
             while store.chunks and store.chunks[0].last_arrival < watermark - settings.memory:
                 if may_keep and len(store) <= _QUIET_ROWS and len(store.chunks) <= _QUIET_CHUNKS:
                     break
-                store.forget_oldest()
+                self._store.forget_oldest(store)
                 due = True
         if log.chunks and (end := log.arrived_before(watermark - settings.window)) > log.closed:
             self._close_unit_rewards(end, outputs)
             due = True
         while due and log.chunks and log.chunks[0].end <= log.closed:
-            if self._store.remembers(log.get("trial", range(log.first, log.chunks[0].end))).any():
+            trials = log.get("trial", range(log.first, log.chunks[0].end))
+            if self._store.remembers(trials[trials > 0]).any():  # An earner needs no log.
                 break
             log.forget_oldest()
+        earners, before = self._store.earners, watermark - settings.memory - limits.UNIT_MEMORY
+        while earners.chunks and earners.chunks[0].last_arrival < before:
+            earners.forget_oldest()
+            due = True
+        while len(earners) > settings.max_pending:
+            self.pushed_out += earners.forget_oldest()
+            due = True
         return due
 
     def trim(self, store: DecisionStore, outputs: Outputs) -> None:
@@ -69,7 +78,7 @@ class Windows:
             if self._silence.counts and store.chunks[0].end > store.closed:
                 break
             self._ledger.close(store, store.chunks[0].end)
-            size = store.forget_oldest()
+            size = self._store.forget_oldest(store)
             self.pushed_out += 0 if is_unused else size
         while len(log) > limit:
             self._close_unit_rewards(log.chunks[0].end, outputs)

@@ -84,9 +84,7 @@ class ChunkedRows:
         return head | {"has_had_units": True} if self.has_had_units else head
 
     def configure(self, settings: ExperimentSettings) -> None:
-        """Makes each new chunk a small part of the window, and of the most rows to be kept."""
-        self._span = settings.window // CHUNKS_PER_WINDOW
-        self._chunk_rows, self._room = min(settings.max_pending // 16 + 1, _MOST_ROWS), 0
+        self._size_chunks(settings.window, settings.max_pending)
 
     def arrivals(self, rows: Indices) -> Times:
         firsts, starts = self._chunk_bounds()
@@ -176,6 +174,11 @@ class ChunkedRows:
             block["row"] = (rows - chunk.first).astype(np.uint16)
             journal.append(self._changes_cell(chunk.first), pack_columns(block))
         self._saved, self._changed, self._dropped = self.end, [], []
+
+    def _size_chunks(self, duration: int, most_rows: int) -> None:
+        """Makes each new chunk a small part of this time, and of the most rows to be kept."""
+        self._span = duration // CHUNKS_PER_WINDOW
+        self._chunk_rows, self._room = min(most_rows // 16 + 1, _MOST_ROWS), 0
 
     def _rows_cell(self, chunk: Chunk) -> str:
         return f"{self._family}/{chunk.first}/{chunk.label}"

@@ -10,6 +10,7 @@ from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.grouping import groups
 from thompson_agent.engine.store.decisions import DecisionStore
+from thompson_agent.engine.store.earners import Earners
 from thompson_agent.engine.store.held import HeldRewards
 from thompson_agent.engine.store.ids import Impressions, OwnDecisions
 from thompson_agent.engine.store.unit_log import ANY_ARM, UnitLog
@@ -28,6 +29,7 @@ class Store:
         self.own = OwnDecisions(cells, head.get("decisions", {}), kept, token)
         self.impressions = Impressions(cells, head.get("impressions", {}), kept)
         self.decisions: tuple[DecisionStore, ...] = self.own, self.impressions
+        self.earners = Earners(cells, head.get("earners", {}), kept)
         self.unit_log = UnitLog(cells, head.get("unit_rewards", {}))
         self.held = HeldRewards(cells)
 
@@ -37,6 +39,7 @@ class Store:
             "decisions": self.own.head,
             "impressions": self.impressions.head,
             "unit_rewards": self.unit_log.head,
+            **({"earners": self.earners.head} if self.earners.end else {}),
         }
 
     @property
@@ -53,32 +56,49 @@ class Store:
 
     def configure(self, settings: ExperimentSettings) -> None:
         self._settings = settings
-        for rows in (*self.decisions, self.unit_log):
+        for rows in (*self.decisions, self.earners, self.unit_log):
             rows.configure(settings)
 
     def references(self, decisions: DecisionStore, rows: Indices) -> Indices:
-        """A number above 0 for each row, which also tells the two stores of decisions apart."""
+        """A number for each row that also tells its store. It is never 0, and below for earners."""
+        if decisions is self.earners:
+            return -1 - rows
         return 2 * rows + (self.decisions.index(decisions) + 1)
 
     def resolve(self, references: Indices) -> Iterator[tuple[DecisionStore, Indices, Indices]]:
         """Each store that is referred to, the indexes of its references, and their rows."""
-        for number, at in groups((references - 1) & 1):
-            yield self.decisions[number], at, (references[at] - 1) >> 1
+        numbers, rows = _decoded(references)
+        for number, at in groups(numbers):
+            yield (*self.decisions, self.earners)[number], at, rows[at]
 
     def remembers(self, references: Indices) -> Flags:
-        """False for a decision that has been forgotten, and for 0."""
-        firsts = np.array([each.first for each in self.decisions])
-        is_kept: Flags = (references - 1) >> 1 >= firsts[(references - 1) & 1]
+        """False for a row that has been forgotten, and for 0."""
+        numbers, rows = _decoded(references)
+        firsts = np.array([each.first for each in (*self.decisions, self.earners)])
+        is_kept: Flags = rows >= firsts[numbers]
         return is_kept
+
+    def forget_oldest(self, decisions: DecisionStore) -> int:
+        """Forgets a chunk, but for the decisions that a refund may need. Returns its size."""
+        if self._settings.combine == "sum" and self._settings.has_refunds and len(decisions.units):
+            self.earners.take_over(decisions)
+        return decisions.forget_oldest()
 
     def arms_in_use(self) -> Flags:
         """For each slot, whether something that is remembered names it."""
         used = np.zeros(ANY_ARM + 1, bool)
-        for rows in (*self.decisions, self.unit_log):
+        for rows in (*self.decisions, self.earners, self.unit_log):
             used[rows.get("arm", range(rows.first, rows.end))] = True
         return used
 
     def save(self, journal: Journal) -> None:
-        for rows in (*self.decisions, self.unit_log):
+        for rows in (*self.decisions, self.earners, self.unit_log):
             rows.save(journal)
         self.held.save(journal)
+
+
+def _decoded(references: Indices) -> tuple[Indices, Indices]:
+    """The number of each reference's store, and its row."""
+    is_earner = references < 0
+    numbers = np.where(is_earner, 2, (references - 1) & 1)
+    return numbers, np.where(is_earner, -1 - references, (references - 1) >> 1)
