@@ -186,7 +186,9 @@ INPUTS = {
             "fallback": optional(field("There was no allocation to draw from.", type="boolean")),
             "reward": field("Its outcome, if known already.", type=["number", "boolean", "null"]),
             "position": optional(whole("The place in a slate, from 1.", 1, limits.SLATE)),
-            "arm_count": optional(whole("How many arms it was drawn among.", 1, limits.ARMS)),
+            "arm_count": optional(
+                whole("How many arms it was drawn among. Give it for a subset.", 1, limits.ARMS)
+            ),
         },
         ["type", "experiment", "arm"],
         DRAWN,
@@ -197,6 +199,8 @@ INPUTS = {
         "Two ids belong to one person, as after a login.",
         {
             **{key: rules for key, rules in INPUT.items() if key != "segment"},
+            "experiment": INPUT["experiment"]
+            | {"description": 'The experiment, or "*" for all in the config.'},
             "unit": name("The id that the person has now."),
             "previous_unit": name("The id that the person had before."),
         },

@@ -5,6 +5,7 @@ from tests.support.events import HOME, config_of, decode, messages_of
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.event import FIELDS_OF
 from thompson_agent.config.inputs import FIELDS
+from thompson_agent.core import limits
 from thompson_agent.core.batch import Kind
 
 CONFIG = """
@@ -187,6 +188,46 @@ def test_a_record_cannot_multiply_itself_without_bound():
     record = SEEN | {"test": list(range(5000))}
     events, [letter] = decode(record, Decoder(config_of(SHARED)), "web")
     assert (events, letter.reason) == ([], "limit")
+
+
+LOGINS = """
+[[inputs]]
+topic = "web"
+type = "identify"
+where = { type = "identify" }
+fields = { unit = "user", previous_unit = "device.id" }
+values = { experiment = "*" }
+"""
+LOGIN = {"type": "identify", "experiment": "*", "unit": "u", "previous_unit": "v"}
+
+
+def test_a_mapped_login_reaches_every_experiment():
+    record = {"type": "identify", "user": "u", "device": {"id": 7}}
+    assert shared(record, SHARED + LOGINS) == [("identify", "home"), ("identify", "shop")]
+    decoder = Decoder(config_of(HOME + LOGINS))
+    [event], _ = decode(record, decoder, "web")
+    assert (event.unit, event.previous_unit) == ("u", "7")
+    _, [letter] = decode(record | {"device": None}, decoder, "web")
+    assert letter.message.endswith("(inputs[0] reads previous_unit from device.id)")
+
+
+@pytest.mark.parametrize(
+    "more", ["", LOGINS.replace('topic = "web"', ""), '[experiments."*"]\narms = ["a"]']
+)
+def test_an_ordinary_identify_event_for_every_experiment_becomes_one_for_each(more):
+    decoder = Decoder(config_of(SHARED + more))
+    events, refused = decode(LOGIN, decoder)
+    links = [(event.experiment, event.unit, event.previous_unit) for event in events]
+    assert (links, refused) == ([("home", "u", "v"), ("shop", "u", "v")], [])
+    assert [decode(event.raw, decoder) for event in events] == [([e], []) for e in events]
+
+
+def test_records_past_the_copies_of_a_message_are_refused_and_can_be_retried(monkeypatch):
+    monkeypatch.setattr(limits, "MESSAGE_COPIES", 4)
+    decoder = Decoder(config_of(SHARED))
+    events, [letter] = decode([LOGIN | {"unit": unit} for unit in "xyz"], decoder)
+    assert ([event.unit for event in events], letter.reason) == ([*"xxyy"], "limit")
+    assert [event.unit for event in decode(letter.source.value, decoder)[0]] == [*"zz"]
 
 
 def test_a_mapped_impression_brings_its_reward_once():

@@ -14,11 +14,11 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from tests.support.avro import CLICK, REWARD, record_of
+from tests.support.avro import CLICK, REWARD, record_of, written
 from tests.support.brokers_secured import KEY_PASSWORD, PASSWORD, certify
 from tests.support.clients import toml
 from tests.support.engines import START
-from tests.support.events import HOME, config_of, decode, messages_of
+from tests.support.events import HOME, config_of, decode, events_of, messages_of
 from tests.support.registries import Gate, MemoryRegistry
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.framing import RegistryUnavailable
@@ -102,6 +102,9 @@ PROTOS = {
             int64 timestamp = 4;
             int32 trials = 5;
             int32 successes = 6;
+            int64 unit = 7;
+            int64 previous_unit = 8;
+            string type = 9;
         }
         message Page {
             message Link { Link next = 1; }
@@ -157,6 +160,20 @@ def test_a_nested_protobuf_message_with_a_reference_is_read(registry, shop, prot
 def test_a_zero_that_protobuf_leaves_out_is_a_reward_and_not_a_time(registry, shop, protobuf):
     [event], _ = decode(protobuf(shop.Reward(experiment="home", arm="a")), decoder_of(registry))
     assert (event.kind, event.reward, event.timestamp) == (Kind.REWARD, 0, -1)
+
+
+def test_ids_are_linked_in_avro_and_protobuf_but_never_to_an_unset_0(registry, shop, protobuf):
+    login = {"type": "identify", "experiment": "*", "unit": 42, "previous_unit": 7}
+    schema = record_of(type="string", experiment="string", unit="long", previous_unit="long")
+    values = [protobuf(shop.Reward(**login)), protobuf(shop.Reward(experiment="home", unit=42))]
+    memory = MemoryRegistry()
+    in_avro = memory.add("AVRO", json.dumps(schema)) + written(schema, login)
+    [first], _ = decode(in_avro, Decoder(config_of(), memory))
+    second, reward = events_of(decoder_of(registry).decode(messages_of(values)).events)
+    for event in (first, second):
+        assert (event.kind, event.experiment) == (Kind.IDENTIFY, "home")
+        assert (event.unit, event.previous_unit) == ("42", "7")
+    assert (reward.unit, reward.previous_unit) == ("42", None)
 
 
 @pytest.fixture(scope="module")

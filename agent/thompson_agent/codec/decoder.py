@@ -34,7 +34,12 @@ from thompson_agent.core import limits
 from thompson_agent.core.arrays import Indices
 from thompson_agent.core.batch import COLUMNS, EventBatch, Kind, Messages
 from thompson_agent.core.events import DeadLetter
-from thompson_agent.core.refusals import Refusal
+from thompson_agent.core.refusals import Reason, Refusal
+
+_TOO_MANY = Refusal(
+    Reason.LIMIT,
+    f"the records before it in its message became {limits.MESSAGE_COPIES:,} events, the limit",
+)
 
 
 class Decoded(NamedTuple):
@@ -155,8 +160,9 @@ class Decoder:
             if (whole := messages.values[row]) is None:
                 skipped.append(row)
                 continue
+            full = len(translated) + limits.MESSAGE_COPIES
             for raw, record in split(whole, is_record):
-                if not (made := translate(raw, record)):
+                if not (made := translate(raw, record if len(translated) < full else _TOO_MANY)):
                     skipped.append(row)
                 for each in made:
                     translated.append(each)

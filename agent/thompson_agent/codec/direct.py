@@ -1,4 +1,4 @@
-"""The fast way for the usual message: straight into an `Event`, with no Python code for each.
+"""The fast way for the usual message: straight into an `Event`, with next to no Python code.
 
 It refuses nothing. A message that does not fit is left to be taken apart.
 """
@@ -7,14 +7,12 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
-from itertools import compress, repeat
-from operator import attrgetter, is_not
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 import orjson
 
-from thompson_agent.codec.event import Event
+from thompson_agent.codec.event import TYPES, Event
 from thompson_agent.codec.spelling import field_of
 from thompson_agent.codec.translation import PIN
 from thompson_agent.core import limits
@@ -32,6 +30,8 @@ _MISFITS = (msgspec.DecodeError, ValueError, TypeError, KeyError, Refusal)
 _Scalar = str | int | float | bool | None
 _Flat = _Scalar | list[_Scalar] | dict[str, _Scalar]
 _Shallow = _Scalar | list[_Flat] | dict[str, _Flat]
+_DirectType: Any = Literal[tuple(name for name in TYPES if name != "identify")]
+"""An identify event may stand for one in each experiment, so it is left to be taken apart."""
 
 
 def decode_directly(values: list[bytes | None], parse: Parse) -> tuple[list[Event], list[int]]:
@@ -50,8 +50,7 @@ def decode_directly(values: list[bytes | None], parse: Parse) -> tuple[list[Even
             break
         except _MISFITS:
             others.append(len(events) + len(others))
-    has_reward = map(is_not, map(attrgetter("reward"), events), repeat(None))
-    if "impression" in map(attrgetter("type"), compress(events, has_reward)):
+    if "impression" in [event.type for event in events if event.reward is not None]:
         # Such a message may be two events.
         return [], list(range(len(values)))
     others += range(len(events) + len(others), len(values))
@@ -75,5 +74,6 @@ def _event_with(foreign: frozenset[str]) -> tuple[type[Event], Callable[[bytes],
     """`Event` with room for these keys after its own, and its JSON decoder."""
     keys = {f"foreign_{number}": key for number, key in enumerate(foreign)}
     fields: list[Any] = [(field, _Shallow, None) for field in keys]
+    fields.append(("type", _DirectType | None, None))
     kind: Any = msgspec.defstruct("Event", fields, bases=(Event,), rename=keys)
     return kind, msgspec.json.Decoder(kind).decode

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from thompson_agent.codec.event import LISTS, TYPES
 from thompson_agent.codec.fields import Record, is_set
 from thompson_agent.codec.paths import ABSENT, Finder, finder
-from thompson_agent.config.inputs import EVERY_EXPERIMENT, FEATURE, FIELDS, InputMapping
+from thompson_agent.config.inputs import FEATURE, FIELDS, InputMapping
 from thompson_agent.config.root import Config
-from thompson_agent.core.names import as_name
+from thompson_agent.core.names import EVERY_EXPERIMENT, as_name
 
 
 class Mapping:
@@ -56,6 +56,9 @@ class Mapping:
         """On the agent's own topics: whether the record is foreign, not an ordinary event."""
         if not is_set(record, "experiment"):
             return True
+        if record.get("type") == "identify" and is_set(record, "previous_unit"):
+            # Other tools have this type too, so an input's `where` may well match it.
+            return False
         is_ours = self.experiments is None or comparable(record["experiment"]) in self.experiments
         if not is_ours and "experiment" not in self.where:
             return False

@@ -164,7 +164,10 @@ def _message(raw: bytes, depth: int) -> Iterator[Part]:
     except ValueError as error:
         fault = _unreadable(_diagnose(raw, body, error))
     else:
-        yield from _document(raw, document, depth)
+        if depth <= limits.NESTING and _is_plain(document):
+            yield raw, document
+        else:
+            yield from _document(raw, document, depth)
         return
     lines = [line for line in body.splitlines() if line.strip()]
     if depth < limits.NESTING and _are_json_lines(lines):

@@ -49,7 +49,7 @@ _CONFLUENT = {
 """A registry knows these files and Google's, so a schema imports them without a reference."""
 
 _ROOT = "thompson-agent-schema.proto"
-_NEVER_ZERO = ("timestamp", "probability", "count", "slate", "trials")
+_NEVER_ZERO = ("timestamp", "probability", "count", "slate", "trials", "previous_unit")
 """Fields of an event in which proto3's 0 can only mean that they were not set."""
 
 

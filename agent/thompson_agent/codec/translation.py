@@ -2,7 +2,7 @@
 
 One record may become several events: for several mappings, for several experiments, or because it
 is an impression that carries its reward. Each then gets a copy of the record with a pin, which
-says the one event that the copy stands for.
+says the one event that the copy stands for. An ordinary event needs no pin, and is rewritten.
 """
 
 from thompson_agent.codec import messages
@@ -12,7 +12,7 @@ from thompson_agent.codec.matching import Matcher
 from thompson_agent.codec.spelling import field_of, respelled
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
-from thompson_agent.core.names import as_name
+from thompson_agent.core.names import EVERY_EXPERIMENT, as_name
 from thompson_agent.core.refusals import Reason, Refusal
 
 PIN = "thompson_agent_input"
@@ -84,10 +84,28 @@ class Translator:
 def _ordinary(raw: bytes, record: Record, config: Config) -> list[Translated]:
     messages.check_size(raw, record)
     event = respelled(record)
-    if "type" not in event or not _carries_reward(event, config):
+    if "type" not in event:
+        return [(raw, event, None)]
+    if event.get("experiment") == EVERY_EXPERIMENT and _has_type(event, "identify"):
+        return _identify_everywhere(raw, event, config)
+    if not _carries_reward(event, config):
         return [(raw, event, None)]
     impression, reward = _without(event, "reward"), _without(event, "trials", "successes")
     return [_alone(each, each, None) for each in (impression, reward | {"type": "reward"})]
+
+
+def _identify_everywhere(raw: bytes, event: Record, config: Config) -> list[Translated]:
+    """An identify event for each experiment of the config."""
+    # A copy for an experiment that is named "*" would be multiplied again whenever it is decoded.
+    names = [name for name in config.experiments if name != EVERY_EXPERIMENT]
+    _check_copies(raw, len(names))
+    copies = (event | {"type": "identify", "experiment": name} for name in names)
+    return [_alone(each, each, None) for each in copies]
+
+
+def _check_copies(raw: bytes, experiments: int) -> None:
+    if (size := experiments * len(raw)) > limits.MESSAGE_BYTES:
+        raise past_limit("the record's size times its experiments", size, limits.MESSAGE_BYTES)
 
 
 def _without(event: Record, *fields: str) -> Record:
@@ -124,16 +142,18 @@ def _for_each_experiment(
     event, pin = mapping.translate(record), {PIN: mapping.name}
     if type(names := event.get("experiment")) is not list:
         return [(event, pin, mapping)]
-    if mapping.experiments is None and (size := len(names) * len(raw)) > limits.MESSAGE_BYTES:
-        raise past_limit("the record's size times its experiments", size, limits.MESSAGE_BYTES)
+    if mapping.experiments is None:
+        _check_copies(raw, len(names))
     once = dict.fromkeys(map(as_name, names))
     return [(event | {"experiment": name}, pin | {PIN_EXPERIMENT: name}, mapping) for name in once]
 
 
+def _has_type(event: Record, name: str) -> bool:
+    return type(given := event["type"]) is str and given.strip().lower() == name
+
+
 def _carries_reward(event: Record, config: Config) -> bool:
-    if event.get("reward") in (None, ""):
-        return False
-    if type(kind := event["type"]) is not str or kind.strip().lower() != "impression":
+    if event.get("reward") in (None, "") or not _has_type(event, "impression"):
         return False
     # Under implicit feedback a 0 only says "no reward yet", and must not hide a later one.
     settings = config.settings_for(as_name(event.get("experiment")) or "")

@@ -7,7 +7,7 @@ from jmespath.exceptions import JMESPathError
 from pydantic import Field, field_validator, model_validator
 
 from thompson_agent.config.values import Name, Section, TopicName
-from thompson_agent.core.names import as_name
+from thompson_agent.core.names import EVERY_EXPERIMENT, as_name
 from thompson_agent.core.refusals import suggestion
 
 _IDENTIFY = ("timestamp", "event_id", "unit", "previous_unit")
@@ -27,8 +27,6 @@ FIELDS = {
 
 FEATURE = "context."
 """The start of a field that is one feature of the context, such as `context.age`."""
-
-EVERY_EXPERIMENT = "*"
 
 _Wanted = str | int | bool
 

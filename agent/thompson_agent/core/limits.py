@@ -8,6 +8,8 @@ MESSAGE_BYTES = 16 * 1024 * 1024
 """One Kafka message, or one line of a file."""
 MESSAGE_EVENTS = 100_000
 """Events in one message."""
+MESSAGE_COPIES = 1_000_000
+"""Events that one message becomes, where its records are for several experiments or inputs."""
 EVENT_BYTES = 512 * 1024
 """One event within a message."""
 RECORD_BYTES = 900_000

@@ -4,6 +4,9 @@ from numbers import Integral
 
 import numpy as np
 
+EVERY_EXPERIMENT = "*"
+"""Stands for all experiments of the config, in an input's `values` and in an identify event."""
+
 
 def as_name(value: object) -> str | None:
     """The name that a value stands for, or None if it stands for none.

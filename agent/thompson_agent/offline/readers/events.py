@@ -14,7 +14,7 @@ from thompson_agent.offline.terminal import notify
 
 _FIELDS = {
     Holds.NAMES: ("type", "experiment", "arm", "segment", "action"),
-    Holds.IDS: ("event_id", "decision_id", "request_id", "unit"),
+    Holds.IDS: ("event_id", "decision_id", "request_id", "unit", "previous_unit"),
     Holds.NUMBERS: (
         *("reward", "trials", "successes", "probability", "count", "slate", "position"),
         *("restricted", "fallback", "arm_count"),
