@@ -49,6 +49,7 @@ def get(operation, summary, answers):
 REQUEST, REWARD = INPUTS["request"]["properties"], INPUTS["reward"]
 NARROWING = {key: REQUEST[key] for key in ("segment", "eligible", "exclude")}
 UNIT = optional(name("A user or a session, which keeps its arm while the allocation allows."))
+LINK = {"previous_unit": REQUEST["previous_unit"]}
 IS_FALLBACK = field("The arm came from a fallback, and not from an allocation.", type="boolean")
 DECISION = {
     "experiment": text("The experiment."),
@@ -63,6 +64,7 @@ SCHEMAS = {
         "What to choose among. Every field is optional.",
         {
             "unit": UNIT,
+            **LINK,
             **NARROWING,
             "context": field(
                 "What is known of the visitor, for a contextual experiment.",
@@ -114,6 +116,11 @@ SCHEMAS = {
         oneOf=REWARD["oneOf"],
         examples=[{"decision_id": "d1", "reward": 1}],
     ),
+    "Identify": record(
+        INPUTS["identify"]["description"],
+        {key: INPUTS["identify"]["properties"][key] for key in ("unit", "previous_unit")},
+        examples=[{"unit": "user-42", "previous_unit": "anon-7"}],
+    ),
     "Error": record(
         "Why the request was not served.",
         {"reason": field("The cause as one word, for programs.", type="string"), "error": CAUSE},
@@ -124,7 +131,7 @@ SCHEMAS = {
         type="object",
         properties={
             "context": optional(
-                {"type": "object", "properties": {"targetingKey": UNIT, **NARROWING}}
+                {"type": "object", "properties": {"targetingKey": UNIT, **LINK, **NARROWING}}
             )
         },
         examples=[{"context": {"targetingKey": "user-42", "plan": "free"}}],
@@ -163,6 +170,8 @@ GUARDS = {
 }
 UNKNOWN = {"404": "The experiment is not in the config and has no allocation."}
 NOT_READY = "The experiment is not in the config, and the allocations have not been read yet."
+LINK_QUEUED = {"202": as_json({"type": "object"}, description="The event is queued for Kafka.")}
+LINK_FAILURES = GUARDS | {"503": "The queue is full. Send the event again."}
 
 PATHS = {
     "/v1/experiments/{name}/choose": named(
@@ -184,6 +193,24 @@ PATHS = {
             GUARDS | UNKNOWN | {"503": "The queue is full. Send the reward again."},
             "Error",
         )
+    ),
+    "/v1/experiments/{name}/identify": named(
+        post(
+            "identifyInExperiment",
+            "Link two ids of one person in this experiment",
+            "Identify",
+            LINK_QUEUED,
+            LINK_FAILURES | UNKNOWN,
+            "Error",
+        )
+    ),
+    "/v1/identify": post(
+        "identify",
+        "Link two ids of one person in every experiment of the config",
+        "Identify",
+        LINK_QUEUED,
+        LINK_FAILURES,
+        "Error",
     ),
     "/ofrep/v1/evaluate/flags/{name}": named(
         post(

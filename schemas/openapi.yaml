@@ -169,6 +169,140 @@ paths:
               schema:
                 $ref: '#/components/schemas/Error'
           description: The queue is full. Send the reward again.
+  /v1/experiments/{name}/identify:
+    parameters:
+    - name: name
+      in: path
+      required: true
+      schema:
+        description: The experiment.
+        type: string
+        minLength: 1
+        maxLength: 256
+        pattern: ^[^\u0000-\u001f]+$
+        examples:
+        - home
+    post:
+      operationId: identifyInExperiment
+      summary: Link two ids of one person in this experiment
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Identify'
+      responses:
+        '202':
+          content:
+            application/json:
+              schema:
+                type: object
+          description: The event is queued for Kafka.
+        '400':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body is no JSON object, has a bad field, or nests over 32 deep.
+        '401':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The token is missing or wrong.
+        '403':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: There is no token, and Host is not an allowed name.
+        '404':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The experiment is not in the config and has no allocation.
+        '408':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body took more than 10 s to arrive.
+        '413':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body has more than 524288 bytes.
+        '415':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body is not plain application/json.
+        '503':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The queue is full. Send the event again.
+  /v1/identify:
+    post:
+      operationId: identify
+      summary: Link two ids of one person in every experiment of the config
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: '#/components/schemas/Identify'
+      responses:
+        '202':
+          content:
+            application/json:
+              schema:
+                type: object
+          description: The event is queued for Kafka.
+        '400':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body is no JSON object, has a bad field, or nests over 32 deep.
+        '401':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The token is missing or wrong.
+        '403':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: There is no token, and Host is not an allowed name.
+        '408':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body took more than 10 s to arrive.
+        '413':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body has more than 524288 bytes.
+        '415':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The body is not plain application/json.
+        '503':
+          content:
+            application/json:
+              schema:
+                $ref: '#/components/schemas/Error'
+          description: The queue is full. Send the event again.
   /ofrep/v1/evaluate/flags/{name}:
     parameters:
     - name: name
@@ -349,6 +483,17 @@ components:
       properties:
         unit:
           description: A user or a session, which keeps its arm while the allocation allows.
+          type:
+          - string
+          - integer
+          - boolean
+          - 'null'
+          minLength: 1
+          maxLength: 256
+          minimum: -9007199254740991
+          maximum: 9007199254740991
+        previous_unit:
+          description: Another id of the same person, which is linked to unit.
           type:
           - string
           - integer
@@ -735,6 +880,37 @@ components:
       examples:
       - decision_id: d1
         reward: 1
+    Identify:
+      description: Two ids belong to one person, as after a login.
+      type: object
+      properties:
+        unit:
+          description: The id that the person has now.
+          type:
+          - string
+          - integer
+          - boolean
+          minLength: 1
+          maxLength: 256
+          minimum: -9007199254740991
+          maximum: 9007199254740991
+        previous_unit:
+          description: The id that the person had before.
+          type:
+          - string
+          - integer
+          - boolean
+          minLength: 1
+          maxLength: 256
+          minimum: -9007199254740991
+          maximum: 9007199254740991
+      required:
+      - unit
+      - previous_unit
+      additionalProperties: false
+      examples:
+      - unit: user-42
+        previous_unit: anon-7
     Error:
       description: Why the request was not served.
       type: object
@@ -761,6 +937,17 @@ components:
           properties:
             targetingKey:
               description: A user or a session, which keeps its arm while the allocation allows.
+              type:
+              - string
+              - integer
+              - boolean
+              - 'null'
+              minLength: 1
+              maxLength: 256
+              minimum: -9007199254740991
+              maximum: 9007199254740991
+            previous_unit:
+              description: Another id of the same person, which is linked to unit.
               type:
               - string
               - integer

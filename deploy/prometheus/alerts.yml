@@ -184,7 +184,7 @@ groups:
         expr: |
           sum by (job, instance) (increase(bandit_serve_dropped_impressions_total[5m])) > 0
           or sum by (job, instance) (
-            increase(bandit_serve_requests_total{route="rewards", status="503"}[5m])
+            increase(bandit_serve_requests_total{route=~"rewards|identify", status="503"}[5m])
           ) > 0
         labels: {severity: critical}
         annotations:

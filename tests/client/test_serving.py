@@ -56,6 +56,32 @@ def test_only_a_plain_draw_is_logged_as_unrestricted(client, topics):
     assert flags == [False] * len(plain) + [True] * len(restricted)
 
 
+def test_a_draw_that_may_be_among_a_subset_says_among_how_many(client, topics):
+    subsets = [{"exclude": ["a"]}, {"eligible": ["c"]}, {"eligible": [], "fallback": ["a", "b"]}]
+    for options in [{}, {"eligible": [*HOME, "unknown"]}, *subsets]:
+        client.choose("home", unit="u", **options)
+        client.slate("home", 1, unit="u", **options)
+    assert client.flush(90)
+    counts = [event.get("arm_count") for event in topics.events()]
+    assert counts[::2] == counts[1::2] == [None, None, 2, 1, 2]
+
+
+def test_every_call_can_link_two_ids(client, topics):
+    ids = {"unit": 42, "previous_unit": "x" * 300}
+    decision = client.choose("home", **ids)
+    client.slate("home", 1, **ids)
+    assert client.reward(decision, **ids) and client.reward(experiment="home", **ids)
+    assert client.identify(**ids, experiment="home") and client.identify(*ids.values())
+    assert client.choose("home", unit=42, previous_unit="").arm == decision.arm
+    client.choose("home", unit=ids["previous_unit"])
+    assert client.flush(90)
+    (*linking, plain, anonymous), [everywhere] = topics.events(), topics.events("*")
+    links = [(event["unit"], event["previous_unit"]) for event in (*linking, everywhere)]
+    assert links == [("42", anonymous["unit"])] * 6
+    assert linking[-1]["type"] == everywhere["type"] == "identify"
+    assert "previous_unit" not in plain
+
+
 def test_events_carry_what_the_agent_needs(topics_on_each):
     topics_on_each.publish({"a": 1.0})
     client, elsewhere = topics_on_each.serving(), topics_on_each.serving(experiments=())
@@ -129,6 +155,9 @@ def test_a_bad_call_names_its_cause_and_logs_nothing(client):
         (TypeError, "an arm in exclude", lambda: client.choose("home", exclude=[["a"]])),
         (TypeError, r"write \[101\]", lambda: client.choose("home", exclude=101)),
         (TypeError, "unit must be", lambda: client.choose("home", unit={"id": 1})),
+        (TypeError, "needs a unit", lambda: client.choose("home", previous_unit="v")),
+        (TypeError, "previous_unit is missing", lambda: client.identify("u", None)),
+        (ValueError, "unit must have 1 to", lambda: client.identify("", "v")),
         (ValueError, "1 to 200 positions", lambda: client.slate("home", 0)),
         (TypeError, "whole number", lambda: client.slate("home", "2")),
     ]:

@@ -31,8 +31,8 @@ def test_the_file_describes_every_route():
 @pytest.mark.parametrize(
     ("experiment", "phases", "statuses", "least"),
     [
-        ("home", "examples,coverage,fuzzing", ("200", "202", "200"), 30),
-        ("missing", "examples", ("404", "404", "404"), 1),
+        ("home", "examples,coverage,fuzzing", ("200", "202", "202", "200"), 30),
+        ("missing", "examples", ("404", "404", "404", "404"), 1),
     ],
     ids=["known", "unknown"],
 )
@@ -53,7 +53,7 @@ def test_real_answers_fit_the_file(locked, experiment, phases, statuses, least, 
     command += ["run", OPENAPI, *(f"--{name}={value}" for name, value in options.items())]
 
     def answers():
-        wanted = zip(("choose", "rewards", "ofrep"), statuses, strict=True)
+        wanted = zip(("choose", "rewards", "identify", "ofrep"), statuses, strict=True)
         return [locked.metric("bandit_serve_requests_total", route=r, status=s) for r, s in wanted]
 
     before = answers()

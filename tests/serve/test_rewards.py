@@ -25,6 +25,11 @@ REWARDS = [
 ]
 
 
+def test_a_previous_unit_that_is_no_name_is_left_out():
+    body = {"unit": "u", "reward": 1, "previous_unit": {"note": "x" * 20_000}}
+    assert "previous_unit" not in asyncio.run(RewardRules(config_of(CONFIG)).event("home", body))
+
+
 def test_each_reward_of_a_batch_gets_its_own_answer():
     rules = RewardRules(config_of(CONFIG))
 

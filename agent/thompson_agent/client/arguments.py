@@ -37,20 +37,34 @@ def several(what: str, names: Iterable[Name] | None) -> list[Name] | None:
     return list(names)
 
 
-def unit(value: object) -> str:
+def unit(value: object, what: str = "unit") -> str:
     """The text that is hashed. Unlike a name it may have any length, or come from a UUID."""
     if type(value) is str:
         return value
     if (text := as_name(value)) is not None:
         return text
     if isinstance(value, float | Collection):
-        raise TypeError(f"unit must be text or a whole number, not {value!r:.60}")
+        raise TypeError(f"{what} must be text or a whole number, not {value!r:.60}")
     return str(value)
 
 
 def unit_name(text: str) -> str:
     """The unit as events carry it. One that is too long for a name goes as its SHA-256."""
     return text if len(text) <= limits.ID_LENGTH else sha256(text.encode()).hexdigest()
+
+
+def unit_field(what: str, value: object) -> str:
+    """A caller's unit as events carry it. It must not be empty."""
+    return name(what, unit_name(unit(value, what)))
+
+
+def previous_unit(value: object, unit: object) -> str | None:
+    """The id that an event links to its unit, or None if the caller has none."""
+    if value is None or value == "":
+        return None
+    if unit is None or unit == "":
+        raise TypeError("previous_unit needs a unit; pass a visitor's only id as unit")
+    return unit_field("previous_unit", value)
 
 
 def reward(value: float) -> float:

@@ -12,14 +12,15 @@ from thompson_agent.client.arguments import Name
 from thompson_agent.client.results import Decision
 from thompson_agent.core import limits
 from thompson_agent.core.contexts import Context
+from thompson_agent.core.names import EVERY_EXPERIMENT
 
 Event = dict[str, Any]
 
-_LONGEST = 7 * 6 * limits.ID_LENGTH
-"""Bytes of an event: room for six names and the rest, where JSON takes six for a character."""
+_LONGEST = 8 * 6 * limits.ID_LENGTH
+"""Bytes of an event: room for seven names and the rest, where JSON takes six for a character."""
 
 _REWARD_FIELDS = frozenset(
-    {"decision_id", "arm", "unit", "segment", "event_id", "timestamp"}
+    {"decision_id", "arm", "unit", "previous_unit", "segment", "event_id", "timestamp"}
     | {"reward", "trials", "successes"}
 )
 
@@ -27,6 +28,7 @@ _REWARD_FIELDS = frozenset(
 def impression(
     fields: tuple[str, str, str, float, str | None, bool],
     unit: str | None,
+    previous_unit: str | None,
     context: Context | None,
     is_restricted: bool,
 ) -> Event:
@@ -44,6 +46,8 @@ def impression(
         event["segment"] = segment
     if unit:
         event["unit"] = arguments.unit_name(unit)
+        if previous_unit:
+            event["previous_unit"] = previous_unit
     if context:
         event["context"] = context
     if is_restricted:
@@ -64,7 +68,7 @@ def reward(
     event: Event = {"type": "reward", "reward": arguments.reward(value)}
     if isinstance(decision, Decision):
         event["experiment"], event["decision_id"], event["arm"] = decision[:3]
-        names = {"segment": decision.segment, "event_id": names["event_id"]}
+        names |= {"experiment": None, "arm": None, "segment": decision.segment}
     elif names["experiment"] is None or (decision, unit, names["arm"]) == (None, None, None):
         raise TypeError(
             "reward needs a Decision, or experiment= with a decision's id, unit= or arm="
@@ -75,7 +79,7 @@ def reward(
         if name is not None:
             event[field] = arguments.name(field, name)
     if unit is not None:
-        event["unit"] = arguments.name("unit", arguments.unit_name(arguments.unit(unit)))
+        event["unit"] = arguments.unit_field("unit", unit)
     if timestamp is not None:
         event["timestamp"] = arguments.timestamp(timestamp)
     return event
@@ -88,6 +92,18 @@ def reward_of_fields(fields: Mapping[str, Any]) -> Event:
     if (size := len(orjson.dumps(event))) > _LONGEST:
         raise ValueError(f"the reward takes {size:,} bytes; the limit is {_LONGEST:,}")
     return event
+
+
+def identify(unit: Name, previous_unit: Name, experiment: Name | None) -> Event:
+    """Checks the arguments of `Client.identify`. It needs no id, since a repeat changes nothing."""
+    if experiment is None:
+        experiment = EVERY_EXPERIMENT
+    event: Event = {"type": "identify", "experiment": arguments.name("experiment", experiment)}
+    for field, value in (("unit", unit), ("previous_unit", previous_unit)):
+        if value is None:
+            raise TypeError(f"{field} is missing; identify needs both of a person's ids")
+        event[field] = arguments.unit_field(field, value)
+    return event | {"timestamp": time.time_ns() // 1_000_000}
 
 
 def stamped(event: Event, new_id: Callable[[], str]) -> Event:

@@ -24,12 +24,13 @@ class Slate(list[Decision]):
 
 
 class Stats(NamedTuple):
-    """Counts for this process. Each impression and reward is sent, queued or dropped."""
+    """Counts for this process. Each event is sent, queued or dropped."""
 
     sent: int
     queued: int
     dropped_impressions: int
     dropped_rewards: int
+    """Identify events count among them."""
     fallbacks: int
     fault: str | None
     """Why Kafka cannot be read or written just now, or None."""

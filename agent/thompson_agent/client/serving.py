@@ -73,6 +73,7 @@ class Client:
         *,
         segment: Name | None = None,
         unit: Name | None = None,
+        previous_unit: Name | None = None,
         context: Mapping[str, Any] | None = None,
         eligible: Collection[Name] | None = None,
         exclude: Collection[Name] | None = None,
@@ -81,6 +82,7 @@ class Client:
         """Draws an arm from the latest allocation, and queues the impression.
 
         `unit`, such as a user's id, keeps its arm for as long as the allocation allows.
+        `previous_unit` is linked to it as by `identify`, and has no part in the draw.
         `context` describes the visitor, for a contextual experiment: text, numbers and booleans.
         `eligible` and `exclude` narrow the arms. `fallback` serves when no arm is known or left:
         an arm, arms to split evenly, or arms with weights. Without one, that raises `NoAllocation`.
@@ -98,6 +100,8 @@ class Client:
                 allowed = None
 
         unit = None if unit is None else arguments.unit(unit)
+        if previous_unit is not None:
+            previous_unit = arguments.previous_unit(previous_unit, unit)
         visitor = None if allocation.personal is None else with_segment(context or {}, segment)
         if unit is not None:
             key = sticky.unit_key(experiment, unit)
@@ -108,13 +112,12 @@ class Client:
             arm, probability = allocation.draw_among(allowed, process.choices.random(), visitor)
 
         fields = experiment, process.new_id(), arm, probability, segment, is_fallback
-        is_restricted = (
-            is_fallback or unit is not None or allowed is not None or visitor is not None
-        )
+        states_arm_count = is_fallback or allowed is not None or visitor is not None
+        is_restricted = states_arm_count or unit is not None
         if is_fallback:
             process.count_fallbacks(1)
-        event = events.impression(fields, unit, context, is_restricted)
-        if visitor is not None:
+        event = events.impression(fields, unit, previous_unit, context, is_restricted)
+        if states_arm_count:
             event["arm_count"] = allocation.count(allowed)
         process.sender.put(experiment, event, "impression")
         # This skips a named tuple's own constructor, which would be a tenth of the whole call.
@@ -127,6 +130,7 @@ class Client:
         *,
         segment: Name | None = None,
         unit: Name | None = None,
+        previous_unit: Name | None = None,
         context: Mapping[str, Any] | None = None,
         eligible: Collection[Name] | None = None,
         exclude: Collection[Name] | None = None,
@@ -142,21 +146,22 @@ class Client:
             experiment, allocation, eligible, exclude, fallback
         )
         unit = None if unit is None else arguments.unit(unit)
+        previous_unit = arguments.previous_unit(previous_unit, unit)
         key = None if unit is None else sticky.unit_key(experiment, unit)
         context = {} if context is None else as_context(context)
         visitor = with_segment(context, segment)
         arms, probabilities, estimated = allocation.slate(k, allowed, process.slates, key, visitor)
 
-        slate = Slate(estimated=estimated)
+        slate, arm_count = Slate(estimated=estimated), allocation.count(allowed)
         process.count_fallbacks(is_fallback * len(arms))
         for position, (arm, probability) in enumerate(zip(arms, probabilities, strict=True), 1):
             decision = Decision(
                 experiment, process.new_id(), arm, probability, segment, is_fallback
             )
-            event = events.impression(decision, unit, context, is_restricted=True)
+            event = events.impression(decision, unit, previous_unit, context, is_restricted=True)
             event["position"] = position
-            if allocation.personal:
-                event["arm_count"] = allocation.count(allowed)
+            if is_fallback or arm_count < len(allocation.arms) or allocation.personal:
+                event["arm_count"] = arm_count
             process.sender.put(experiment, event, "impression")
             slate.append(decision)
         return slate
@@ -168,6 +173,7 @@ class Client:
         *,
         experiment: Name | None = None,
         unit: Name | None = None,
+        previous_unit: Name | None = None,
         arm: Name | None = None,
         segment: Name | None = None,
         event_id: Name | None = None,
@@ -177,13 +183,24 @@ class Client:
 
         Pass a `Decision`, or `experiment` with a decision's id, a `unit` or an `arm`. Give an
         `event_id`, such as an order's number, if you may report one outcome twice.
+        `previous_unit` is linked to `unit`, as by `identify`.
         """
         names = {"experiment": experiment, "arm": arm, "segment": segment, "event_id": event_id}
+        names["previous_unit"] = arguments.previous_unit(previous_unit, unit)
         return self._put_reward(events.reward(decision, value, unit, timestamp, names))
 
     def report(self, event: Mapping[str, Any]) -> bool:
         """Like `reward`, from a reward event's fields. The agent checks their values."""
         return self._put_reward(events.reward_of_fields(event))
+
+    def identify(self, unit: Name, previous_unit: Name, *, experiment: Name | None = None) -> bool:
+        """Queues word that two ids are one person's, as at a login. Returns what `reward` does.
+
+        The link holds in `experiment`, or else in every experiment of the agent's config.
+        """
+        event = events.identify(unit, previous_unit, experiment)
+        # A lost link loses rewards, so it may use the room that the queue keeps for them.
+        return self._process().sender.put(event["experiment"], event, "reward")
 
     def allocation(
         self,

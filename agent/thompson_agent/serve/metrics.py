@@ -16,7 +16,7 @@ class ServeMetric(Enum):
 
     REQUESTS_TOTAL = CounterMetricFamily, "Requests answered, by `route` and `status`."
     FALLBACKS_TOTAL = CounterMetricFamily, "Arms that came from a fallback."
-    SENT_EVENTS_TOTAL = CounterMetricFamily, "Impressions and rewards that Kafka has acknowledged."
+    SENT_EVENTS_TOTAL = CounterMetricFamily, "Events that Kafka has acknowledged."
     DROPPED_IMPRESSIONS_TOTAL = CounterMetricFamily, "Impressions lost because the queue was full."
     QUEUED_EVENTS = GaugeMetricFamily, "Events that wait for Kafka."
     MAX_QUEUED_EVENTS = GaugeMetricFamily, "The setting `max_queued`."

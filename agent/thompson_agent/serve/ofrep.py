@@ -8,7 +8,7 @@ from thompson_agent.serve.bodies import Body
 from thompson_agent.serve.rejection import Rejection
 from thompson_agent.serve.service import Service
 
-_ATTRIBUTES = ("segment", "eligible", "exclude")
+_ATTRIBUTES = ("previous_unit", "segment", "eligible", "exclude")
 """The attributes that mean what they do in `choose`. Any others are features."""
 
 _ERROR_CODES: dict[str, str] = {
@@ -33,6 +33,9 @@ def evaluate(service: Service, flag: str, body: Body) -> Body:
         raise invalid(body, "context", "an object")
     keywords = {name: context[name] for name in _ATTRIBUTES if name in context}
     keywords["unit"] = context.get("targetingKey")
+    if keywords["unit"] in (None, ""):
+        # One context often serves many flags, so an id with nothing to link to is no fault.
+        keywords.pop("previous_unit", None)
     if service.reads_context(flag):
         # Providers add objects and lists of their own, which are no reason to fail.
         keywords["context"] = {

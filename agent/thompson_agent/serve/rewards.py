@@ -19,6 +19,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.core.batch import EventBatch, Kind, Messages
 from thompson_agent.core.events import Source
 from thompson_agent.core.grouping import groups, numbered
+from thompson_agent.core.names import as_name
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.models import model_class
 from thompson_agent.models.protocol import NEEDS_DECISION
@@ -42,6 +43,9 @@ class RewardRules:
             if is_set(body, "unit"):
                 # A long unit must get the same short name as it did in its impression.
                 fields["unit"] = arguments.unit_name(arguments.unit(body["unit"]))
+            # As in any event, a `previous_unit` that is no name counts as absent.
+            previous = as_name(body.get("previous_unit"))
+            fields["previous_unit"] = previous and arguments.unit_name(previous)
             event = events.reward_of_fields(fields)
         except (TypeError, ValueError) as error:
             raise Refusal(Reason.INVALID, str(error)) from None

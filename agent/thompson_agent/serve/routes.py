@@ -50,6 +50,8 @@ class Route(NamedTuple):
 ROUTES = (
     Route("choose", "/v1/experiments/{name}/choose", Service.choose),
     Route("rewards", "/v1/experiments/{name}/rewards", Service.reward, HTTPStatus.ACCEPTED),
+    Route("identify", "/v1/experiments/{name}/identify", Service.identify, HTTPStatus.ACCEPTED),
+    Route("identify", "/v1/identify", Service.identify, HTTPStatus.ACCEPTED),
     Route("ofrep", "/ofrep/v1/evaluate/flags/{name}", ofrep.evaluate, failure=ofrep.failure),
     Route("ofrep_bulk", "/ofrep/v1/evaluate/flags", ofrep.evaluate_all, failure=ofrep.failure),
 )
@@ -143,6 +145,6 @@ class Routes:
         return web.Response(body=self._metrics.scrape(), headers=headers)
 
     async def _not_found(self, _: web.Request) -> web.Response:
-        known = ", ".join(route.path for route in ROUTES[:3])
+        known = ", ".join(route.path for route in ROUTES[:-1])
         rejection = Rejection(HTTPStatus.NOT_FOUND, "not_found", f"no such route; POST to {known}")
         return self._response(*_failure(None, rejection))

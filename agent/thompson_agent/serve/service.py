@@ -1,4 +1,4 @@
-"""What the service does: choose arms and take rewards. Nothing here waits for Kafka."""
+"""What the service does: choose arms, take rewards and link ids. Nothing here waits for Kafka."""
 
 from collections.abc import Collection
 from http import HTTPStatus
@@ -13,7 +13,8 @@ from thompson_agent.serve.bodies import Body
 from thompson_agent.serve.rejection import Rejection
 from thompson_agent.serve.rewards import RewardRules
 
-KEYWORDS = ("unit", "segment", "context", "eligible", "exclude", "fallback", "slate")
+_IDS = ("unit", "previous_unit")
+KEYWORDS = (*_IDS, "segment", "context", "eligible", "exclude", "fallback", "slate")
 """The fields of a request to choose. The client checks their values."""
 
 
@@ -39,7 +40,7 @@ class Service:
 
     def choose(self, experiment: str, body: Body) -> Body:
         """A decision or a slate, whose impressions are queued. Raises `Refusal` or `Rejection`."""
-        keywords = _keywords(body)
+        keywords = _keywords(body, KEYWORDS)
         size = keywords.pop("slate", None)
         if "fallback" not in keywords and not self.client.knows(experiment):
             keywords["fallback"] = self._configured_arms(experiment, keywords)
@@ -59,14 +60,29 @@ class Service:
 
     async def reward(self, experiment: str, body: Body) -> Body:
         """Returns only if the reward is queued. Raises `Refusal` or `Rejection`."""
+        self._check_known(experiment)
+        if not self.client.report(await self._rewards.event(experiment, body)):
+            raise _queue_full("reward")
+        return {}
+
+    def identify(self, experiment: str, body: Body) -> Body:
+        """Like `reward`. With an empty name, the link is for every experiment of the config."""
+        if experiment:
+            self._check_known(experiment)
+        ids: Body = dict.fromkeys(_IDS) | _keywords(body, _IDS)
+        try:
+            is_queued = self.client.identify(**ids, experiment=experiment or None)
+        except (TypeError, ValueError) as error:
+            raise Refusal(Reason.INVALID, str(error)) from None
+        if not is_queued:
+            raise _queue_full("identify event")
+        return {}
+
+    def _check_known(self, experiment: str) -> None:
         is_known = experiment in self._experiments or self.client.knows(experiment)
         # Until the allocations are read, an event may have created it. The agent then judges.
         if not is_known and self.client.caught_up:
             raise self._unknown(experiment)
-        if not self.client.report(await self._rewards.event(experiment, body)):
-            message = "the queue to Kafka is full, and the reward was not taken; send it again"
-            raise Rejection(HTTPStatus.SERVICE_UNAVAILABLE, "queue_full", message)
-        return {}
 
     def _configured_arms(self, experiment: str, keywords: Body) -> Collection[str]:
         """The fallback of an experiment with no allocation, where the caller gave none.
@@ -95,15 +111,20 @@ def _no_arm(experiment: str) -> Refusal:
     return Refusal(Reason.NO_ELIGIBLE_ARM, message)
 
 
-def _keywords(body: Body) -> Body:
+def _queue_full(what: str) -> Rejection:
+    message = f"the queue to Kafka is full, and the {what} was not taken; send it again"
+    return Rejection(HTTPStatus.SERVICE_UNAVAILABLE, "queue_full", message)
+
+
+def _keywords(body: Body, fields: Collection[str]) -> Body:
     """The fields that are set. As in an event, null and empty text count as absent.
 
     An unknown field is refused, since a misspelt `exclude` would otherwise show a forbidden arm.
     """
     keywords = {}
     for field, value in body.items():
-        if field not in KEYWORDS:
-            known = ", ".join(KEYWORDS)
+        if field not in fields:
+            known = ", ".join(fields)
             raise Refusal(Reason.INVALID, f"unknown field {shown(field)}; the fields are {known}")
         if value is None or value == "":
             continue
