@@ -6,6 +6,7 @@ range [0, 1] or refunds, so no coin is flipped. An outcome that names no decisio
 
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import count
 
 SKEW = 5 * 60_000
 
@@ -53,6 +54,8 @@ class Reward:
     closes_at: float = float("inf")
     """If it has no decision by then, it is unattributed for good."""
     is_credited: bool = False
+    number: int = field(default_factory=count().__next__)
+    """It rises in the order of arrival."""
 
     @property
     def is_refund(self):
@@ -100,6 +103,8 @@ class Reference:
         """The decisions by id, in their order of arrival."""
         self.of_units = {}
         """Each unit's rewards, whether they name the unit or one of its decisions."""
+        self.linked = {}
+        """For each unit that has a link, all the ids of its person."""
         self.unattributed_for_good = 0
         self.by_arm = Counter()
         """The successes and failures that name no decision, by (arm, succeeded)."""
@@ -115,14 +120,9 @@ class Reference:
             self.refused["invalid"] += 1
         elif "arm" in event and event["arm"] not in self.arms:
             self.refused["unknown_arm"] += 1
-        elif event.get("type") == "impression":
-            self._show(event)
-        elif "decision_id" in event:
-            self._reward_by_id(event)
-        elif "unit" in event and ("arm" not in event or self._expects_units()):
-            self._reward_by_unit(event)
         else:
-            self._count_by_arm(event)
+            self._link(event)
+            self._take(event)
         self._update_silence()
 
     def advance(self, now):
@@ -148,8 +148,8 @@ class Reference:
                     counts[decision.arm][1 if combined(decision.rewards)[0] >= 1 else 2] += 1
         for (where, arm), silent in self.silent.items():
             counts[arm][2] += silent * (segment in (None, where))
-        for (arm, succeeded), count in self.by_arm.items():
-            counts[arm][1 if succeeded else 2] += count * (segment is None)
+        for (arm, succeeded), number in self.by_arm.items():
+            counts[arm][1 if succeeded else 2] += number * (segment is None)
         return {arm: tuple(each) for arm, each in counts.items()}
 
     def pending(self):
@@ -158,6 +158,28 @@ class Reference:
     def unattributed(self):
         rewards = (each for rewards in self.of_units.values() for each in rewards)
         return self.unattributed_for_good + sum(not each.is_credited for each in rewards)
+
+    def _link(self, event):
+        if "previous_unit" in event:
+            ids = self._ids_of(event["unit"]) | self._ids_of(event["previous_unit"])
+            self.linked |= dict.fromkeys(ids, ids)
+            self._attribute(event["unit"])
+            self._update_silence()
+
+    def _ids_of(self, unit):
+        return self.linked.get(unit, {unit})
+
+    def _take(self, event):
+        if event.get("type") == "identify":
+            self._use_up_id(event)
+        elif event.get("type") == "impression":
+            self._show(event)
+        elif "decision_id" in event:
+            self._reward_by_id(event)
+        elif "unit" in event and ("arm" not in event or self._expects_units()):
+            self._reward_by_unit(event)
+        else:
+            self._count_by_arm(event)
 
     def _key(self, event):
         """None if the event has no id."""
@@ -246,7 +268,8 @@ class Reference:
 
     def _attribute(self, unit):
         """Works out the unit's trials, and the rewards of each, from the start."""
-        decisions = [each for each in self.decisions.values() if unit and each.unit == unit]
+        ids = self._ids_of(unit)
+        decisions = [each for each in self.decisions.values() if unit and each.unit in ids]
         decisions.sort(key=lambda each: (each.stamp, -each.position, each.arm))
         starts = {}
         for each in decisions:
@@ -254,7 +277,8 @@ class Reference:
             start = starts.get(position) if self.trial == "unit" else None
             each.trial = start if start and each.stamp - start.stamp <= self.window else None
             starts[position], each.rewards = each.trial or each, []
-        rewards, trials = self.of_units.get(unit, []), {}
+        rewards, trials = [each for name in ids for each in self.of_units.get(name, [])], {}
+        rewards.sort(key=lambda each: each.number)
         for reward in rewards:
             if not reward.is_refund and (decision := self._decision_for(reward, decisions)):
                 trials[reward] = decision.trial or decision

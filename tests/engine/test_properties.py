@@ -70,7 +70,14 @@ def with_unit(rng, event, step):
     return event
 
 
-def follow_the_reference(rng, has_units, **settings):
+def with_link(rng, step):
+    """Links two of the units that are about, or some that were. Any event with a unit may do it."""
+    unit, previous = (f"u{max(step // 16 + rng.randrange(-1, 4), 0)}" for _ in range(2))
+    event = rng.choice([{"type": "identify"}, {"type": "impression", "arm": "b"}, {"reward": 1}])
+    return event | {"unit": unit, "previous_unit": previous}
+
+
+def follow_the_reference(rng, has_units, has_links=False, **settings):
     bench = Bench(**settings, grace="99d", repeat_window="99d")
     reference = Reference(ARMS, WINDOW, **settings)
     for step in range(0, 80, 2):
@@ -78,6 +85,9 @@ def follow_the_reference(rng, has_units, **settings):
         events = [random_event(rng, step, bench.now, reference.implicit) for _ in range(count)]
         if has_units:
             events = [with_unit(rng, each, step) for each in events]
+        # A link takes effect ahead of its batch, which totals could tell. So it comes first.
+        if has_links and rng.random() < 0.15:
+            events.insert(0, with_link(rng, step))
         for event in events:
             reference.apply(event, bench.now)
         for batch in in_batches(rng, events):
@@ -113,7 +123,8 @@ def test_the_engine_follows_the_reference(feedback, combine, seed):
 @pytest.mark.parametrize("feedback", ["explicit", "implicit"])
 def test_the_engine_follows_the_reference_with_units(feedback, trial, seed):
     combine = ["first", "max", "sum"][seed % 3]
-    follow_the_reference(random.Random(seed), True, feedback=feedback, combine=combine, trial=trial)
+    settings = {"feedback": feedback, "combine": combine, "trial": trial}
+    follow_the_reference(random.Random(seed), True, has_links=seed >= 3, **settings)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.engine.reference import Reference
-from tests.support.engines import HOUR, MINUTE, START, Bench, in_batches, reward
+from tests.support.engines import HOUR, MINUTE, START, Bench, identify, in_batches, reward
 from thompson_agent.core import limits
 from thompson_agent.engine.join.attribution import Trials, UnitDecisions
 
@@ -182,6 +182,10 @@ def test_neither_the_order_of_arrival_nor_a_restart_matters(trial, combine, seed
     for each in rng.sample(views, 20):
         stamp = each["timestamp"] + rng.randrange(1, 500)
         events.append(reward(each["decision_id"], rng.choice(values), timestamp=stamp))
+    for event in rng.sample(events, 2 * seed):
+        if "unit" in event:
+            event["previous_unit"] = rng.choice(units)
+    events += [identify(*rng.choices(units, k=2)) for _ in range(3 * seed)]
     reference = Reference("abc", WINDOW, "implicit", combine, trial)
     first = view("first", "c", decision_id="first")
     for event in [first, *events]:

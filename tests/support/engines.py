@@ -119,6 +119,10 @@ def bought(unit, value=1, **fields):
     return {"unit": unit, "reward": value} | fields
 
 
+def identify(unit, previous_unit, **fields):
+    return {"type": "identify", "unit": unit, "previous_unit": previous_unit} | fields
+
+
 def totals(arm, successes, trials, **fields):
     return {"arm": arm, "successes": successes, "trials": trials} | fields
 

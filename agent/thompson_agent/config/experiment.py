@@ -84,7 +84,8 @@ class ExperimentSettings(Section):
     max_held: int = Field(default=1_000_000, ge=1)
     """The most rewards waiting for their decision."""
     max_ids: int = Field(default=10_000_000, ge=1)
-    """The most event and request ids remembered. Past it, the oldest are forgotten early."""
+    """The most event and request ids remembered. Past it, the oldest are forgotten early. Links
+    between the ids of units have the same limit of their own."""
     seed: int | None = Field(default=None, ge=0, lt=2**63)
     """Makes the draws repeatable. Decision ids stay unique."""
     true_means: dict[str, float] | None = None

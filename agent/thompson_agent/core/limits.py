@@ -37,7 +37,9 @@ CONTEXTUAL_ARMS = 1000
 UNIT_EVENTS = 1000
 """Remembered rewards of one unit in one experiment. Those that name a decision may exceed it."""
 UNIT_MEMORY = 90 * 24 * 60 * 60 * 1000
-"""Milliseconds by which a unit's earnings outlast its other decisions, in case of a refund."""
+"""Milliseconds by which a unit's links, and its decisions that earned, outlast its others."""
+PERSON_IDS = 50
+"""Ids that are linked as one person."""
 CLOCK_SKEW = 5 * 60 * 1000
 """Milliseconds by which two clocks may differ."""
 EXPERIMENTS = 10_000

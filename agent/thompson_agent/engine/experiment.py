@@ -125,11 +125,13 @@ class Experiment:
         return np.where(events.arrival == UNSTAMPED, now, arrivals)
 
     def apply(self, events: EventBatch, step: Step) -> None:
-        """Takes impressions, rewards and requests."""
+        """Takes impressions, rewards, requests and identify events."""
         letters, before = step.outputs.dead_letters, len(step.outputs.dead_letters)
         arrivals, held = self.arrivals(events, step.now), self.store.held.waiting_for(events)
         run, shown = self.admission.start(events, arrivals, step, held), np.zeros(0, np.intp)
-        if run.kinds[Kind.REQUEST] < len(run.events):
+        if run.kinds[Kind.IDENTIFY] or events.has("previous_unit"):
+            self.decider.owe(self.joiner.link(run, step))
+        if run.kinds[Kind.REQUEST] + run.kinds[Kind.IDENTIFY] < len(run.events):
             shown, rewarded = self.joiner.join(run, step)
             self.decider.owe(rewarded)
         if run.kinds[Kind.REQUEST]:

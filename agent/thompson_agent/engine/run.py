@@ -8,9 +8,10 @@ sets the status of the events that it is done with, and goes on with those that 
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from thompson_agent.core.arrays import Flags, Indices, Times
 from thompson_agent.core.batch import EventBatch, Kind
@@ -32,6 +33,15 @@ class Step(NamedTuple):
     outputs: Outputs
     rewards_topic: str
     """Where a dead letter says that it came from, if its own bytes are gone."""
+
+    def refuse_unsent(
+        self, kind: Kind, fields: dict[str, Any], arrival: int, reason: Reason, message: str
+    ) -> None:
+        """Refuses an event that has no bytes of its own. Its dead letter is written from fields."""
+        named = fields if kind is Kind.REWARD else {"type": kind.type_name} | fields
+        origin = {"topic": self.rewards_topic, "offset": -1, "arrival": arrival}
+        letter = EventBatch.from_rows([{"raw": orjson.dumps(named), "kind": kind, **origin}])
+        self.outputs.refuse(letter, reason, message)
 
 
 class Status(IntEnum):

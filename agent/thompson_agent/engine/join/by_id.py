@@ -7,10 +7,9 @@ its arm is counted at once instead, in a placeholder row that the impression rep
 from dataclasses import dataclass
 
 import numpy as np
-import orjson
 
 from thompson_agent.core.arrays import Indices
-from thompson_agent.core.batch import EventBatch
+from thompson_agent.core.batch import Kind
 from thompson_agent.core.columns import subset
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.catalogue import NO_ARM
@@ -78,9 +77,7 @@ class IdJoin:
                 "reward": found.amounts.item(at),
                 "timestamp": found.stamps.item(at),
             }
-            origin = {"topic": step.rewards_topic, "offset": -1, "arrival": found.arrivals.item(at)}
-            letter = EventBatch.from_rows([{"raw": orjson.dumps(fields), **origin}])
-            step.outputs.refuse(letter, reason, why)
+            step.refuse_unsent(Kind.REWARD, fields, found.arrivals.item(at), reason, why)
             fits[at] = False
         times = run.believed(found.stamps, found.arrivals)
         rewards = subset(Rewards(rows, found.amounts, times, found.arrivals, found.at), fits)

@@ -23,7 +23,7 @@ from thompson_agent.engine.join.protocols import Observer
 from thompson_agent.engine.join.recount import NO_CHANGE, NO_ROWS, NewRows, Recount, Recounted
 from thompson_agent.engine.run import Run, Status
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.id_index import Digests, digests_of, first_copies
+from thompson_agent.engine.store.id_index import Digests, first_copies
 from thompson_agent.engine.store.states import State
 from thompson_agent.engine.store.store import Store
 from thompson_agent.engine.store.unit_log import ANY_ARM
@@ -72,7 +72,7 @@ class UnitJoin:
 
     def add_rewards(self, run: Run, at: Indices) -> None:
         """Takes rewards that name a unit and no decision."""
-        units = digests_of(run.events.unit[at].tolist())
+        units = self.store.links.note_units(run.events.unit[at].tolist(), int(run.arrivals.max()))
         arms = np.where(run.arms[at] == NO_ARM, ANY_ARM, run.arms[at])
         columns = run.events.reward[at], run.times[at], run.arrivals[at], at, at
         self._rewards.append(_UnitRewards(units, np.zeros_like(at), arms, *columns))
@@ -97,6 +97,13 @@ class UnitJoin:
                 is_repeat[at] = ~self.ledger.credit(decisions, Rewards(rows, *how))
         run.end(new.at[is_repeat & (new.at >= 0)], Status.ADDS_NOTHING)
         return result
+
+    def merge(self, persons: Digests) -> Recounted:
+        """Counts as one unit's all that is remembered of the ids that these persons now have."""
+        if not len(persons) or not self._may_move():
+            return NO_CHANGE
+        merged = NO_ROWS._replace(units=persons, causes=np.zeros(len(persons), np.intp))
+        return Recount(self.settings, self.store, self.ledger, merged, NO_ROWS).merge()
 
     def _may_move(self) -> bool:
         """If not, every reward counts for the decision that it names, and stays there."""

@@ -14,6 +14,7 @@ from thompson_agent.engine.join.protocols import Gate
 from thompson_agent.engine.run import Run, Status
 from thompson_agent.engine.store.id_index import Digests, digests_of, first_copies
 from thompson_agent.engine.store.ids import Impressions, OwnDecisions
+from thompson_agent.engine.store.links import Links
 from thompson_agent.engine.store.states import OVERDUE, STAMPED, Move, State
 
 _NAMELESS_SEED = 1
@@ -41,6 +42,7 @@ class Recorded(NamedTuple):
 class ImpressionRecorder:
     own: OwnDecisions
     store: Impressions
+    links: Links
     ledger: Ledger
     checks: JoinChecks
     gate: Gate
@@ -102,7 +104,8 @@ class ImpressionRecorder:
             **self.gate.kept_columns(events, arms),
         )
         if len(with_unit := run.has_unit[at].nonzero()[0]):
-            store.add_units(rows[with_unit], digests_of(events.unit[with_unit].tolist()))
+            persons = self.links.note_units(events.unit[with_unit].tolist(), int(arrivals.max()))
+            store.add_units(rows[with_unit], persons)
         self.ledger.add(store, rows, at)
         run.end(at, Status.APPLIED, segments)
         return at, rows

@@ -22,7 +22,9 @@ from thompson_agent.engine.join.by_unit import UnitJoin
 from thompson_agent.engine.join.checks import JoinChecks
 from thompson_agent.engine.join.impressions import ImpressionRecorder, Recorded
 from thompson_agent.engine.join.ledger import Ledger
+from thompson_agent.engine.join.linking import record_links
 from thompson_agent.engine.join.protocols import DelayObserver, Gate, Observer
+from thompson_agent.engine.join.recount import Recounted
 from thompson_agent.engine.join.windows import Windows
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.run import Run, Status, Step
@@ -80,12 +82,23 @@ class Joiner:
     def configure(self, settings: ExperimentSettings) -> None:
         self._build(settings, self.head)
 
+    def link(self, run: Run, step: Step) -> Indices:
+        """Applies the run's links, ahead of its other events.
+
+        Returns the segment of each earlier reward that is thereby counted.
+        """
+        persons = record_links(run, self._store.links, step)
+        units = UnitJoin(self._settings, self._store, self._ledger, self._observer)
+        return self._finish(units.merge(persons), step.outputs)
+
     def join(self, run: Run, step: Step) -> Joined:
         """Marks each impression and reward of the run as applied, repeated, held or refused."""
         events, store, helpers = run.events, self._store, (self._ledger, self._checks, self._gate)
         had_units = store.has_had_units
         had_decisions = any(each.end for each in store.decisions)
-        recorded = ImpressionRecorder(store.own, store.impressions, *helpers).record(run)
+        recorded = ImpressionRecorder(store.own, store.impressions, store.links, *helpers).record(
+            run
+        )
         units = UnitJoin(self._settings, store, self._ledger, self._observer)
         by_id = IdJoin(run, recorded, units, store, *helpers, self._delays)
         if len(recorded.at):
@@ -101,7 +114,7 @@ class Joiner:
         if len(at := rewards[~names_id]) or run.kinds[Kind.TOTALS]:
             by_unit = self._joins_by_unit(run, at, recorded, had_units, had_decisions)
             self._join_unnamed(run, at[by_unit], at[~by_unit], units)
-        credited = self._finish(units, run, step.outputs)
+        credited = self._finish(units.finish(run), step.outputs)
 
         rewarded = run.segments[run.having(Status.APPLIED) & (events.kind <= Kind.TOTALS)]
         self.rewards += len(rewarded)
@@ -118,7 +131,7 @@ class Joiner:
         if len(own.units):
             units = UnitJoin(self._settings, self._store, self._ledger, self._observer)
             units.add_decisions(own, rows, np.zeros_like(rows))
-            self._finish(units, None, step.outputs)
+            self._finish(units.finish(None), step.outputs)
         self.windows.trim(own, step.outputs)
 
     def impute(self, store: DecisionStore, rows: Indices) -> None:
@@ -194,9 +207,9 @@ class Joiner:
             self._delays.note_by_arm(observed.trials, observed.times, run.arrivals[at])
             self.windows.note_by_arm(int(np.maximum(observed.trials, 1).sum()))
 
-    def _finish(self, units: UnitJoin, run: Run | None, outputs: Outputs) -> Indices:
+    def _finish(self, recounted: Recounted, outputs: Outputs) -> Indices:
         """Returns the segment of each reward of a unit that is credited for the first time."""
-        credited = units.finish(run).credited
+        credited = recounted.credited
         self._observer.finish_run()
         if len(credited):
             self.rewards += len(credited)

@@ -1,4 +1,7 @@
-"""Working out anew the trials and rewards of the units that a run has brought something for."""
+"""Working out anew the trials and rewards of the units that a run has brought something for.
+
+Here a unit is a person, with all the ids that are linked as theirs.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +16,7 @@ from thompson_agent.engine.join.attribution import Trials, UnitDecisions
 from thompson_agent.engine.join.combining import RULES, Combined, combine
 from thompson_agent.engine.join.ledger import Ledger, Rewards
 from thompson_agent.engine.join.refunds import Payments, Refunds
+from thompson_agent.engine.store.chunks import ChunkedRows
 from thompson_agent.engine.store.id_index import Digests, first_copies
 from thompson_agent.engine.store.states import Move, State
 from thompson_agent.engine.store.store import Store
@@ -62,23 +66,21 @@ class Recount:
         """Reads all that is remembered of the units of these new rows, which it numbers from 0."""
         self._settings, self._store, self._ledger = settings, store, ledger
         self._log, self._regroups = store.unit_log, settings.trial == "unit"
-        digests = np.concatenate([decisions.units, rewards.units])
+        digests = store.links.persons(np.concatenate([decisions.units, rewards.units]))
         firsts, self._event_units = distinct(first_copies(digests))
         self._event_causes = np.concatenate([decisions.causes, rewards.causes])
-        self._count, digests = len(firsts), digests[firsts]
+        self._count, self._ids = len(firsts), store.links.ids_of(digests[firsts])
 
-        units, rows = self._log.units.find_all(digests)
+        units, rows = self._rows_of(self._log)
         in_order = rows.argsort()
         self._reward_units, self._rewards = units[in_order], rows[in_order]
         self._reward_causes = rewards.causes_of(self._rewards)
         # Where every decision is a trial, a unit with no reward has nothing to change.
-        wanted = np.arange(self._count) if self._regroups else distinct(units)[0]
-        self._decisions = self._decisions_of(wanted, digests[wanted])
+        self._decisions = self._decisions_of(None if self._regroups else units)
         self._decision_causes = decisions.causes_of(self._decisions.references)
         self._credited = [_NONE]
-        refunded = distinct(self._reward_units[self._are_refunds(self._rewards)])[0]
-        asked, rows = store.earners.units.find_all(digests[refunded])
-        self._refunds = Refunds(store, ledger, refunded[asked], rows)
+        refunded = self._reward_units[self._are_refunds(self._rewards)]
+        self._refunds = Refunds(store, ledger, *self._rows_of(store.earners, refunded))
 
     def apply(self, order_matters: bool) -> Recounted:
         done = np.full(self._count, _EARLIER)
@@ -87,14 +89,30 @@ class Recount:
             done = np.maximum(done, until)
         return Recounted(np.concatenate(self._credited), self._repeats())
 
-    def _decisions_of(self, units: Indices, digests: Digests) -> UnitDecisions:
+    def merge(self) -> Recounted:
+        """Applies new links, which may merge any trials. So each start is taken to be new."""
+        self._decision_causes[self._decisions.is_start] = 0
+        return self.apply(order_matters=False)
+
+    def _rows_of(self, table: ChunkedRows, units: Indices | None = None) -> tuple[Indices, Indices]:
+        """The rows of these units, or of all, as pairs of a unit and a row."""
+        if not len(table.units):
+            return _NONE, _NONE
+        owners, ids = self._ids
+        if units is not None:
+            is_wanted = (np.bincount(units, None, self._count) > 0)[owners]
+            owners, ids = owners[is_wanted], ids[is_wanted]
+        asked, rows = table.units.find_all(ids)
+        return owners[asked], rows
+
+    def _decisions_of(self, wanted: Indices | None) -> UnitDecisions:
         found = []
         stores = [each for each in self._store.decisions if len(each.units)]
         for each in stores or self._store.decisions:
-            asked, rows = each.units.find_all(digests)
+            units, rows = self._rows_of(each, wanted)
             positions, arms = (each.get(name, rows).astype(np.intp) for name in ("position", "arm"))
             which = self._store.references(each, rows), ~each.is_in(rows, State.REVISIT)
-            found.append(UnitDecisions(units[asked], each.times(rows), positions, arms, *which))
+            found.append(UnitDecisions(units, each.times(rows), positions, arms, *which))
         decisions = concatenated(found)
         return subset(decisions, decisions.ranking())
 

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from thompson_agent.config.experiment import ExperimentSettings
-from thompson_agent.core import limits
 from thompson_agent.core.batch import Kind
 from thompson_agent.core.tally import Outcome
 from thompson_agent.engine.join.ledger import Ledger
 from thompson_agent.engine.outputs import Outputs
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.store.decisions import DecisionStore
+from thompson_agent.engine.store.earners import Earners
+from thompson_agent.engine.store.links import Links
 from thompson_agent.engine.store.store import Store
 
 _BY_ARM_MEMORY = 250_000
@@ -26,7 +27,7 @@ class Windows:
         self._settings, self._silence = settings, SilenceRule(settings)
         self._store, self._log, self._ledger = store, store.unit_log, ledger
         self.pushed_out: int = head.get("pushed_out", 0)
-        """Decisions and rewards that a limit has made it forget early."""
+        """Decisions, rewards and links that a limit has made it forget early."""
         self._by_arm: int = head.get("by_arm", 0)
 
     @property
@@ -60,14 +61,8 @@ class Windows:
             if self._store.remembers(trials[trials > 0]).any():  # An earner needs no log.
                 break
             log.forget_oldest()
-        earners, before = self._store.earners, watermark - settings.memory - limits.UNIT_MEMORY
-        while earners.chunks and earners.chunks[0].last_arrival < before:
-            earners.forget_oldest()
-            due = True
-        while len(earners) > settings.max_pending:
-            self.pushed_out += earners.forget_oldest()
-            due = True
-        return due
+        due |= self._forget(self._store.earners, watermark, settings.max_pending)
+        return self._forget(self._store.links, watermark, settings.max_ids) or due
 
     def trim(self, store: DecisionStore, outputs: Outputs) -> None:
         """Holds the store to its limit. An open row is kept if its silence would count."""
@@ -83,6 +78,15 @@ class Windows:
         while len(log) > limit:
             self._close_unit_rewards(log.chunks[0].end, outputs)
             self.pushed_out += log.forget_oldest()
+
+    def _forget(self, rows: Earners | Links, watermark: int, limit: int) -> bool:
+        """Forgets what has had its time, or is past the limit. Returns whether anything was."""
+        first, before = rows.first, watermark - self._settings.memory - rows.extra_memory
+        while rows.chunks and rows.chunks[0].last_arrival < before:
+            rows.forget_oldest()
+        while len(rows) > limit:
+            self.pushed_out += rows.forget_oldest()
+        return rows.first > first
 
     def _close_unit_rewards(self, end: int, outputs: Outputs) -> None:
         if unattributed := self._log.close(end):

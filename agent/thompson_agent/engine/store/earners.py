@@ -14,13 +14,16 @@ from thompson_agent.engine.store.decisions import DecisionStore
 class Earners(DecisionStore):
     """Each row is a copy of a closed decision, and counts as whatever that did."""
 
+    extra_memory = limits.UNIT_MEMORY
+    """How much longer than a decision a row is kept."""
+
     def __init__(
         self, cells: Mapping[str, bytes], head: Mapping[str, int], kept: Mapping[str, DTypeLike]
     ) -> None:
         super().__init__("earners", cells, head, kept, time=np.int64, key=np.uint64)
 
     def configure(self, settings: ExperimentSettings) -> None:
-        self._size_chunks(limits.UNIT_MEMORY, settings.max_pending)
+        self._size_chunks(self.extra_memory, settings.max_pending)
 
     def take_over(self, store: DecisionStore) -> None:
         """Copies those that earned from the store's oldest chunk, which is to be forgotten."""

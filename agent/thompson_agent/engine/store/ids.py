@@ -12,7 +12,8 @@ from thompson_agent.core import limits
 from thompson_agent.core.arrays import Array, Indices, Times
 from thompson_agent.engine.store.chunks import Chunk
 from thompson_agent.engine.store.decisions import DecisionStore
-from thompson_agent.engine.store.id_index import Digests, IdIndex, digests_of
+from thompson_agent.engine.store.id_index import Digests, IdIndex
+from thompson_agent.engine.store.links import Links
 from thompson_agent.engine.store.states import STAMPED
 
 _OWN_ID = re.compile(r"(([0-9a-f]{16})[0-9a-f]{6}-([0-9a-f]{1,12}))-[0-9]{1,5}")
@@ -31,8 +32,9 @@ class OwnDecisions(DecisionStore):
         head: Mapping[str, int],
         kept: Mapping[str, DTypeLike],
         token: Callable[[], str],
+        links: Links,
     ) -> None:
-        self._token = token
+        self._token, self._links = token, links
         self._by_label: dict[str, Chunk] = {}
         super().__init__("decisions", cells, head, kept)
 
@@ -43,7 +45,7 @@ class OwnDecisions(DecisionStore):
         first, rows = self.end, self.append(np.full(count, now), state=STAMPED, **columns)
         if units is not None:
             has_unit = units.astype(bool)
-            self.add_units(rows[has_unit], digests_of(units[has_unit].tolist()))
+            self.add_units(rows[has_unit], self._links.note_units(units[has_unit].tolist(), now))
         ids: list[str] = []
         for chunk in reversed(self.chunks):
             if chunk.end <= first:

@@ -13,6 +13,7 @@ from thompson_agent.engine.store.decisions import DecisionStore
 from thompson_agent.engine.store.earners import Earners
 from thompson_agent.engine.store.held import HeldRewards
 from thompson_agent.engine.store.ids import Impressions, OwnDecisions
+from thompson_agent.engine.store.links import Links
 from thompson_agent.engine.store.unit_log import ANY_ARM, UnitLog
 from thompson_agent.snapshots.cells import Journal
 
@@ -26,12 +27,14 @@ class Store:
         token: Callable[[], str],
     ) -> None:
         """`kept` is as for a `DecisionStore`. `token` gives 16 fresh hexadecimal digits."""
-        self.own = OwnDecisions(cells, head.get("decisions", {}), kept, token)
+        self.links = Links(cells, head.get("links", {}))
+        self.own = OwnDecisions(cells, head.get("decisions", {}), kept, token, self.links)
         self.impressions = Impressions(cells, head.get("impressions", {}), kept)
         self.decisions: tuple[DecisionStore, ...] = self.own, self.impressions
         self.earners = Earners(cells, head.get("earners", {}), kept)
         self.unit_log = UnitLog(cells, head.get("unit_rewards", {}))
         self.held = HeldRewards(cells)
+        self._tables = *self.decisions, self.earners, self.unit_log, self.links
 
     @property
     def head(self) -> dict[str, Any]:
@@ -40,6 +43,7 @@ class Store:
             "impressions": self.impressions.head,
             "unit_rewards": self.unit_log.head,
             **({"earners": self.earners.head} if self.earners.end else {}),
+            **({"links": self.links.head} if self.links.end else {}),
         }
 
     @property
@@ -56,7 +60,7 @@ class Store:
 
     def configure(self, settings: ExperimentSettings) -> None:
         self._settings = settings
-        for rows in (*self.decisions, self.earners, self.unit_log):
+        for rows in self._tables:
             rows.configure(settings)
 
     def references(self, decisions: DecisionStore, rows: Indices) -> Indices:
@@ -92,7 +96,7 @@ class Store:
         return used
 
     def save(self, journal: Journal) -> None:
-        for rows in (*self.decisions, self.earners, self.unit_log):
+        for rows in self._tables:
             rows.save(journal)
         self.held.save(journal)
 
