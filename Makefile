@@ -55,13 +55,13 @@ paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds th
 # As in the product's commands. Idle BLAS threads spin, which would count as work.
 quick test study-% bench: export OPENBLAS_NUM_THREADS = 1
 
-STUDIES := weights verdict revenue delays segments drift catalogue pacing coverage
+STUDIES := weights verdict people revenue delays segments drift catalogue pacing coverage
 
-studies: .venv/dev ## Regret, verdicts and the coverage of intervals, two studies at a time
+studies: .venv/dev ## Regret, verdicts and the coverage of intervals; DATA=FOLDER adds real customers
 	$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync $(addprefix study-,$(STUDIES))
 
 study-%: .venv/dev
-	$(BIN)/python -m benchmarks.$*
+	$(BIN)/python -m benchmarks.$* $(if $(and $(DATA),$(filter people trust,$*)),--data $(DATA))
 
 bench: .venv/dev .venv-bench/peers ## Speed and memory, beside the peers; DATA=FOLDER adds public data
 	.venv-bench/bin/python -m benchmarks.library; status=$$?; \

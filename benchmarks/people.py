@@ -181,10 +181,10 @@ def closed_loop(runs: int, shops: Shops) -> None:
 
 
 def come_once(seed: int, has_units: bool, visitors: int = 48_000) -> Verdict:
-    """Arms of 4, 5 and 8%, with the README's settings. The allocation changes 48 times."""
+    """Arms of 4, 5 and 8%, with the README's settings. The allocation changes every two hours."""
     rng, shop = np.random.default_rng(seed), Shop(3, window="1h", min_probability=0.1)
     visits = Visits(np.arange(visitors), START + 3600 * np.arange(visitors), rng.random(visitors))
-    for some, end in steps(visits, 48):
+    for some, end in steps(visits, visitors // 2000):
         arms = rng.choice(3, len(some.users), p=shop.verdict.summary.view.allocation)
         rewards = 1.0 * (some.rewards < np.take([0.04, 0.05, 0.08], arms))
         shop.play(some._replace(rewards=rewards), arms, end, has_units)

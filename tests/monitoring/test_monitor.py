@@ -37,7 +37,8 @@ def everything():
         delay=DelayView(8, 80.0, 7.0, 20.0, 40.0, cut_off=True),
         segments=[segment([(2, 1, 1)] * len(ODD_NAMES), 'd"e\n')],
     )
-    with monitored(odd, view(catalogue(200)), view({}, "empty")) as (monitor, address):
+    large = view(catalogue(200), settings={"baseline": "item-0"})
+    with monitored(odd, large, view({}, "empty")) as (monitor, address):
         for _ in range(2):
             tally = Counter({("reward", Outcome.APPLIED): 5, ("reward", Outcome.REFUSED): 1})
             monitor.committed(0.02, tally, Counter({Reason.LATE: 1}), 3)

@@ -7,7 +7,7 @@ To add a check, add a row to `CHECKS`, and its line to the table in docs/monitor
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from thompson_agent.analysis import symptoms
+from thompson_agent.analysis import symptoms, unit_symptoms
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.core.printable import printable
 
@@ -52,6 +52,20 @@ CHECKS = (
         symptoms.refused_rewards,
         "Rewards are being refused, so their decisions {effect} and the means are off.",
         "{remedy}",
+    ),
+    Check(
+        "one_unit_dominates",
+        unit_symptoms.one_unit_dominates,
+        "One unit has about {share:.0%} of the reward of {arm}.",
+        'If it is a robot, leave it out of the input; if not, set trial = "unit". '
+        "Then reset the experiment.",
+    ),
+    Check(
+        "unequal_views",
+        unit_symptoms.unequal_views,
+        "Views for each unit differ by arm: {own:.1f} in a visit on {arm}, and {rest:.1f} on the "
+        "others. More views make an arm's rate look lower.",
+        'Set trial = "unit", and reset the experiment.',
     ),
     Check(
         "window_cut_off",

@@ -91,6 +91,9 @@ class UnitsView:
     pulls: Floats
     followed: Floats
     """The pulls after which the unit had another in the same visit."""
+    earned: Floats
+    squares: Floats
+    """The sum of the squares of the trials' rewards."""
     keenest: Floats
     """About the most that one unit has earned, if that stands out from the rest."""
 

@@ -28,6 +28,9 @@ class Metric(Enum):
     POSTERIOR_UPPER = "gauge", _ARM, "The upper end of the 95% credible interval."
     PROBABILITY_BEST = "gauge", _ARM, "The probability of being the best active arm."
     ALLOCATION_RATIO = "gauge", _ARM, "The probability of being drawn, floor and pause included."
+    LIFT_RATIO = "gauge", _ARM, "The mean over that of `baseline`, minus 1."
+    LIFT_LOWER_RATIO = "gauge", _ARM, "The lower end of the lift's interval."
+    LIFT_UPPER_RATIO = "gauge", _ARM, "The upper end of the lift's interval, once it has one."
     WINNER = "gauge", _ARM, "1 for the arm that is proven best. Absent until one is."
 
     # Each experiment.
@@ -39,6 +42,7 @@ class Metric(Enum):
     ESTIMATED_GAIN = "gauge", _EXPERIMENT, "Reward gained over an even split, or `baseline`."
     GAIN_LOWER = "gauge", _EXPERIMENT, "The lower end of the gain's interval."
     GAIN_UPPER = "gauge", _EXPERIMENT, "The upper end of the gain's interval."
+    DESIGN_EFFECT = "gauge", _EXPERIMENT, "The factor by which repeat visitors widen the variance."
     WARNING = "gauge", (*_EXPERIMENT, "kind"), "1 while this check on the data fails."
     STOPPING_RISK_RATIO = "gauge", _EXPERIMENT, "Share of reward risked by keeping only the leader."
     ACTIVE_ARMS = "gauge", _EXPERIMENT, "Arms that can be drawn."

@@ -89,16 +89,16 @@ def _experiment(view: ExperimentView, query: Mapping[str, str]) -> Json:
     """A segment that is not there gives the whole experiment."""
     wanted = query.get("segment")
     part = next((each for each in view.segments if each.segment == wanted), view.segments[0])
-    summary, figures = _figures(view, part)
-    return figures | {"table": _table(summary, query), "segments": _segments(view, query)}
+    verdict, figures = _figures(view, part)
+    return figures | {"table": _table(verdict, query), "segments": _segments(view, query)}
 
 
 @functools.lru_cache(maxsize=2)
-def _figures(view: ExperimentView, part: SegmentView) -> tuple[Summary, Json]:
+def _figures(view: ExperimentView, part: SegmentView) -> tuple[Verdict, Json]:
     summary = Summary(view, part)
     verdict, drawn = Verdict(summary), _drawn(summary)
     history = history_of(verdict, drawn)
-    return summary, {
+    return verdict, {
         "name": view.name,
         "label": printable(view.name),
         "segment": part.segment and printable(part.segment),
@@ -186,7 +186,8 @@ def _curve(summary: Summary, arm: int) -> Json:
     }
 
 
-def _table(summary: Summary, query: Mapping[str, str]) -> Json:
+def _table(verdict: Verdict, query: Mapping[str, str]) -> Json:
+    summary = verdict.summary
     arms, names = summary.ranking, summary.view.arms
     if find := query.get("arm", "").casefold():
         arms = arms[np.array([find in names[arm].casefold() for arm in arms], bool)]
@@ -196,6 +197,7 @@ def _table(summary: Summary, query: Mapping[str, str]) -> Json:
     page = arms[offset : offset + _LISTED]
     return {
         "rows": wording.arm_rows(summary, page, _NAME_LENGTH),
+        "lifts": wording.lift_rows(verdict, page),
         "bars": summary.probability_best[page].round(3),
         "offset": offset,
         "size": _LISTED,

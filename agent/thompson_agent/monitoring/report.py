@@ -42,6 +42,12 @@ def as_json(summary: Summary) -> dict[str, object]:
         "upper": upper,
         "alpha": counts.alpha,
         "beta": counts.beta,
+        **{
+            name: np.where(np.isnan(values), np.array(None), values)
+            for name, values in zip(
+                ("lift", "lift_lower", "lift_upper"), verdict.lifts, strict=True
+            )
+        },
     }
     rows = zip(view.arms, *(column.tolist() for column in columns.values()), strict=True)
     entry: dict[str, object] = {
@@ -76,6 +82,7 @@ def as_json(summary: Summary) -> dict[str, object]:
             "period_effects": [each._asdict() for each in summary.trend.stretches],
             "position_weights": view.position_weights,
             "feedback_stopped": view.feedback_stopped,
+            "design_effect": view.design_effect,
             "baseline": view.settings.baseline,
             "outlook": verdict.outlook and verdict.outlook._asdict(),
             "refusals": [each._asdict() for each in view.refusals],
@@ -125,6 +132,10 @@ def _experiment(summary: Summary, everything: bool) -> Iterator[RenderableType]:
             if note := row.pop("note"):
                 row["arm"] += f" ({note})"
         yield _table(rows)
+        if lifts := wording.lift_rows(verdict, arms):
+            named = [{"arm": row["arm"], **lift} for row, lift in zip(rows, lifts, strict=True)]
+            yield Text()
+            yield _table(named, interval="interval at any look")
     if left_out := len(view.arms) - len(arms):
         pulls = wording.counted(int(summary.counts.pulls[summary.ranking[ARMS:]].sum()), "pull")
         yield Text(f"… and {wording.counted(left_out, 'more arm')}, with {pulls} (--all)", "dim")

@@ -5,6 +5,8 @@ so every agent makes the same one, and the counter of the rest never falls: an a
 only by overtaking one that takes its place there.
 """
 
+from math import isnan
+
 import numpy as np
 
 from thompson_agent.analysis.checks import CHECKS, FALLBACKS
@@ -39,6 +41,11 @@ class _Capped:
 
     def each(self, metric: Metric, own: np.ndarray) -> Lines:
         return {metric: metric.lines(own.tolist(), self._labels)}
+
+    def known(self, metric: Metric, values: Floats) -> Lines:
+        """A name whose value is NaN gets no sample."""
+        samples = zip(values[self.own].tolist(), self._labels, strict=True)
+        return {metric: "".join(metric.line(*each) for each in samples if not isnan(each[0]))}
 
     def summed(self, metric: Metric, values: np.ndarray, more: int = 0) -> Lines:
         lines = self.each(metric, values[self.own])
@@ -81,6 +88,7 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
         Metric.FALLBACKS_TOTAL: view.fallbacks,
         Metric.IGNORED_NAMES_TOTAL: view.ignored_names,
         Metric.FORGOTTEN_EARLY_TOTAL: view.forgotten_early,
+        Metric.DESIGN_EFFECT: view.design_effect,
         Metric.WINDOW_SECONDS: view.settings.window / SECOND,
         Metric.WINDOW_CUT_OFF: view.delay is not None and view.delay.cut_off,
         Metric.FEEDBACK_STOPPED: view.feedback_stopped is not None,
@@ -127,6 +135,10 @@ def estimates(summary: Summary, settings: HttpSettings, mismatch: float) -> Line
     lower, upper = summary.interval(arms.own)
     lines |= arms.summed(Metric.PROBABILITY_BEST, summary.probability_best)
     lines |= arms.each(Metric.POSTERIOR_LOWER, lower) | arms.each(Metric.POSTERIOR_UPPER, upper)
+    if view.settings.baseline is not None:
+        metrics = Metric.LIFT_RATIO, Metric.LIFT_LOWER_RATIO, Metric.LIFT_UPPER_RATIO
+        for metric, values in zip(metrics, verdict.lifts, strict=True):
+            lines |= arms.known(metric, values)
     if verdict.winner is not None:
         arm = label("arm", view.arms[verdict.winner])
         lines[Metric.WINNER] = Metric.WINNER.line(1, f"{experiment},{arm}")

@@ -7,6 +7,7 @@ import numpy as np
 from thompson_agent.analysis.audiences import Personalisation
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.trend import Trend
+from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.core.arrays import Indices
 from thompson_agent.core.printable import duration, printable
 from thompson_agent.engine.view import DelayView, ExperimentView
@@ -89,8 +90,10 @@ def position_source(view: ExperimentView) -> str:
 
 
 def asides(view: ExperimentView) -> str:
-    """Counts the fallback impressions, and the rewards that had no decision to credit."""
+    """Repeat visitors, fallback impressions, and rewards that had no decision to credit."""
     found = []
+    if (effect := round(view.design_effect, 1)) > 1:
+        found.append(f"visitors return, so {effect:,} trials count as one independent trial")
     if view.fallbacks:
         found.append(counted(view.fallbacks, "fallback impression"))
     if view.unattributed_rewards:
@@ -134,6 +137,24 @@ def arm_rows(summary: Summary, arms: Indices, longest: int | None) -> list[dict[
         }
         for arm, lower, upper in zip(arms, *summary.interval(arms), strict=True)
     ]
+
+
+def lift_rows(verdict: Verdict, arms: Indices) -> list[dict[str, str]]:
+    """One row for each of these arms, or none at all while there is no lift to give."""
+    view, rows = verdict.summary.view, []
+    if view.settings.baseline is None or np.isnan(verdict.lifts.estimate).all():
+        return []
+    for arm in arms.tolist():
+        lift, lower, upper = (_lift(each[arm]) for each in verdict.lifts)
+        interval = f"{lower or '…'} to {upper or '…'}" if lower or upper else ""
+        if view.arms[arm] == view.settings.baseline:
+            lift, interval = "baseline", ""
+        rows.append({"lift": lift, "interval": interval})
+    return rows
+
+
+def _lift(ratio: float) -> str:
+    return "" if np.isnan(ratio) else f"{ratio:+z,.{int(abs(ratio) < 0.1)}%}"
 
 
 def leader_row(summary: Summary) -> dict[str, str]:

@@ -11,7 +11,7 @@ from thompson_agent.core.errors import StateError
 from thompson_agent.snapshots.cells import Change
 
 MAGIC = b"THOMPSON"
-VERSION = 2
+VERSION = 3
 """Covers snapshot files, the records on the snapshots topic, and the meaning of every cell."""
 
 _HEADER = struct.Struct("<8sH8s")

@@ -63,10 +63,7 @@ class Joiner:
         """Reward events that were counted, totals included."""
         self.unmatched_rewards: int = head.get("unmatched_rewards", 0)
         self.fallbacks: int = head.get("fallbacks", 0)
-        # Release 0.2.0 counted pulls that were tied to a unit together with these.
-        self.subset_pulls: int = head.get(
-            "subset_pulls", 0 if store.has_had_units else head.get("restricted", 0)
-        )
+        self.subset_pulls: int = head.get("subset_pulls", 0)
         """Pulls that were drawn among a subset of the arms."""
 
     @property

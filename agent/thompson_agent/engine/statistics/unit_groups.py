@@ -96,6 +96,8 @@ class UnitGroups:
             reward_effect=mean_effect(self._over_all(of_rewards, trials), trials),
             pulls=pulls[arms],
             followed=self._totals["followed"][0, arms],
+            earned=totals["earned"][arms],
+            squares=totals["squares"][arms],
             keenest=np.abs(groups["earned"]).max(axis=0)[arms],
         )
 

@@ -79,18 +79,20 @@ function showList(data) {
   });
 }
 
-function showArms({ rows, bars, size, matching, arms, offset: first }) {
+function showArms({ rows, lifts, bars, size, matching, arms, offset: first }) {
   offset = first;
   byId("paging").hidden = arms <= size && !byId("arm").value;
   write("range", matching ? `${whole.format(first + 1)}–${whole.format(first + rows.length)} of ${whole.format(matching)}` : "none");
   byId("previous").disabled = first === 0;
   byId("next").disabled = first + size >= matching;
-  fill("arms", rows.map((row, i) => ({ ...row, bar: bars[i], paint: colour(row.arm) })), (row) =>
+  byId("lift-heading").hidden = !lifts.length;
+  fill("arms", rows.map((row, i) => ({ ...row, lift: lifts[i], bar: bars[i], paint: colour(row.arm) })), (row) =>
     element("tr", "",
       element("td", "name", painted("swatch", row.paint), element("bdi", "", row.arm), element("span", "note", row.note)),
       element("td", "", row.best, element("span", "meter", painted("", row.paint, `${100 * row.bar}%`))),
       element("td", "", row.mean),
       element("td", "wide", row.interval),
+      ...(row.lift ? [element("td", "", row.lift.lift, element("small", "range", row.lift.interval))] : []),
       element("td", "", row.pulls),
       element("td", "wide", row.successes),
       element("td", "wide", row.failures)));

@@ -8,13 +8,16 @@ from collections.abc import Callable
 
 from thompson_agent.core.errors import StateError
 from thompson_agent.snapshots.format import VERSION, why_too_new
-from thompson_agent.snapshots.migrations import format_1
+from thompson_agent.snapshots.migrations import format_1, format_2
 
 FORMAT_CELL = "format"
 """Format 1 had no such cell."""
 FORMAT_MARK = b"%d" % VERSION
 
-_STEPS: dict[int, Callable[[dict[str, bytes]], dict[str, bytes]]] = {1: format_1.to_format_2}
+_STEPS: dict[int, Callable[[dict[str, bytes]], dict[str, bytes]]] = {
+    1: format_1.to_format_2,
+    2: format_2.to_format_3,
+}
 
 
 def migrate(cells: dict[str, bytes]) -> dict[str, bytes]:
