@@ -11,13 +11,10 @@ from benchmarks.paper import table
 from benchmarks.studies import ratio_cell, runs_option
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.config.root import Config
 from thompson_agent.core.arrays import Floats
-from thompson_agent.core.batch import EventBatch, Kind
-from thompson_agent.engine.engine import Engine
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, Traffic, play
 
-_HOURS, _START = 4, 1_767_225_600_000
+_HOURS = 4
 """The hours in a step. Hourly steps would take four times as long to play."""
 DAY = 24 // _HOURS
 
@@ -79,31 +76,6 @@ def watch(traffic: Traffic, seed: int, **settings: object) -> Looks:
     return _judged(looks)
 
 
-def watch_repeat_visitors(
-    means: tuple[float, ...], seed: int, days: int = 28, **settings: object
-) -> Looks:
-    """20,000 users keep their arms. A few make most visits, and each has a rate of their own."""
-    rng, names = np.random.default_rng(seed), np.array(list(map(str, range(len(means)))), object)
-    habits, keenness = rng.lognormal(0, 2, 20_000), rng.beta(0.5, 16.17, 20_000) / 0.03
-    keys, looks = rng.exponential(size=(len(habits), len(means))), []
-    home = {"arms": names.tolist(), "decide": "on_request", "feedback": "implicit", "window": "7d"}
-    engine = Engine(Config.model_validate({"experiments": {"home": home | settings}}), None, b"")
-    for day in range(days):
-        now, visits = _START + day * 86_400_000, DAY * SHOP.visits
-        users = rng.choice(len(habits), visits, p=habits / habits.sum())
-        arms = (keys[users] / engine.views()["home"].allocation).argmin(axis=1)
-        shared = {"experiment": np.full(visits, "home", object), "arm": names[arms]}
-        shared["unit"] = users.astype(str).astype(object)
-        kind, sticky = np.full(visits, Kind.IMPRESSION, np.uint8), np.ones(visits, bool)
-        engine.apply(EventBatch(visits, shared | {"kind": kind, "restricted": sticky}), now)
-        clicks = EventBatch(visits, shared | {"reward": np.ones(visits)})
-        engine.apply(clicks.where(rng.random(visits) < keenness[users] * np.take(means, arms)), now)
-        engine.advance(now + 86_399_000)
-        engine.decide(now + 86_399_000)
-        looks.append((Verdict(Summary(engine.views()["home"])), 0.0))
-    return _judged(looks)
-
-
 def _judged(looks: list[tuple[Verdict, float]]) -> Looks:
     days = [day for day, (verdict, _) in enumerate(looks, 1) if verdict.winner is not None]
     gains = [(verdict.reported_gain, truth) for verdict, truth in looks]
@@ -117,16 +89,13 @@ def _columns(looks: list[Looks]) -> Floats:
 
 def equal_arms(runs: int) -> None:
     def row(name: str) -> list[str]:
-        if traffic := SCENARIOS.get(name):
-            traffic = replace(traffic, means=(0.03,) * (2 + bool(traffic.last_arm_joins)))
-            looks = [watch(traffic, seed) for seed in range(runs)]
-        else:
-            looks = [watch_repeat_visitors((0.03, 0.03), n, trial="unit") for n in range(runs)]
-        called_on, missed, _, _ = _columns(looks)
+        traffic = SCENARIOS[name]
+        traffic = replace(traffic, means=(0.03,) * (2 + bool(traffic.last_arm_joins)))
+        called_on, missed, _, _ = _columns([watch(traffic, seed) for seed in range(runs)])
         return [name, f"{np.isfinite(called_on).sum()}", f"{missed.sum():.0f}"]
 
     header = ["Scenario", "Runs with a winner", "Runs whose interval missed"]
-    table(f"Equal arms, {runs} runs", header, map(row, [*SCENARIOS, "repeat-visitors"]))
+    table(f"Equal arms, {runs} runs", header, map(row, SCENARIOS))
 
 
 def gains(runs: int) -> None:
