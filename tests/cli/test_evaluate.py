@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from tests.support.agents import PRODUCT, Deployment
 from tests.support.clients import until
-from tests.support.engines import MINUTE, START
+from tests.support.engines import DAY, MINUTE, START, identify
 from thompson_agent.cli import main
 from thompson_agent.offline.evaluation import collector
 
@@ -131,6 +131,15 @@ def test_sums_and_silence_in_a_range_that_is_around_zero(work):
     events += [reward("refunded", 50), reward("refunded", -50, 2), reward("kept", 30)]
     settings = {"feedback": "implicit", "combine": "sum", "reward_range": [-100, 100]}
     assert joined(work, events, "--close-windows", **settings) == (3, 30, 0)
+
+
+def test_a_reward_goes_to_a_decision_under_a_linked_id(work):
+    events = [decision(1, unit="anon-1"), decision(2, unit="anon-2"), decision(3, unit="anon-3")]
+    events += [reward(None, 1, unit="user-1"), reward(None, 1, unit="user-3")]
+    events += [reward(None, 1, unit="user-2", previous_unit="anon-2")]
+    events += [identify("user-1", "anon-1", timestamp=START - 2 * DAY)]
+    options = "--close-windows", "--since=2026-01-01T00:00:00Z"
+    assert joined(work, events, *options, feedback="implicit") == (3, 2, 1)
 
 
 def test_a_reward_goes_to_its_units_latest_decision(work):

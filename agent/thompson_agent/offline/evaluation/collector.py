@@ -5,6 +5,7 @@ agent refused it too, or the user has said to skip such records.
 """
 
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.kafka.schema_registry import registry_of
 from thompson_agent.models import model_class
 from thompson_agent.offline.evaluation.history import ExperimentLog, Pull
+from thompson_agent.offline.evaluation.joining import LoggedLinks
 from thompson_agent.offline.evaluation.targets import LEARNED, Target, columns_of
 from thompson_agent.offline.readers.headings import column_key
 
@@ -72,6 +74,7 @@ class LogCollector:
         # Earlier records are not held. The margin is for a reward whose clock runs behind.
         self._from = UNSTAMPED if since is None else since - HOUR
         self._records = 0
+        self._links: defaultdict[str, LoggedLinks] = defaultdict(dict)
         self._bad_rows: dict[str, tuple[Source, str]] = {}
 
     def take(self, topic: str, sources: Iterable[Source]) -> None:
@@ -96,6 +99,7 @@ class LogCollector:
             if letter.source.offset not in usable:
                 _, source = entries[letter.source.offset]
                 self.refuse(source, letter.message)
+        self._add_links(events.where(events.is_present("previous_unit")))
         events = events.where(events.kind <= (Kind.REQUEST if self._learns else Kind.IMPRESSION))
         names, numbers = numbered(events.experiment.tolist())
         for number, rows in groups(numbers):
@@ -142,20 +146,30 @@ class LogCollector:
         times = events.happened()
         if not len(events := events.where((times == UNSTAMPED) | (times >= self._from))):
             return
-        self._records += len(events)
-        if self._records > MOST_RECORDS:
-            raise InputError(
-                f"the log has more than {MOST_RECORDS:,} decisions and rewards; "
-                "choose one --experiment, or a later --since"
-            )
+        self._count(len(events))
         if name not in self.histories:
-            self.histories[name] = ExperimentLog(self.config.settings_for(name))
+            self.histories[name] = ExperimentLog(self.config.settings_for(name), self._links[name])
         history = self.histories[name]
         totals = int(np.count_nonzero(events.kind == Kind.TOTALS))
         history.left_out["totals, which name no decision"] += totals
         history.add_requests(events.where(events.kind == Kind.REQUEST))
         self._add_decisions(history, events.where(events.kind == Kind.IMPRESSION), entries)
         self._add_rewards(name, events.where(events.kind == Kind.REWARD), entries)
+
+    def _count(self, records: int) -> None:
+        self._records += records
+        if self._records > MOST_RECORDS:
+            raise InputError(
+                f"the log has more than {MOST_RECORDS:,} decisions and rewards; "
+                "choose one --experiment, or a later --since"
+            )
+
+    def _add_links(self, events: EventBatch) -> None:
+        """A link holds however long before the evaluated period it was sent."""
+        for name, *pair in zip(events.experiment, events.previous_unit, events.unit, strict=True):
+            if self._only in (None, name) and (link := tuple(pair)) not in self._links[name]:
+                self._links[name][link] = None
+                self._count(1)
 
     def _add_decisions(
         self, history: ExperimentLog, events: EventBatch, entries: list[_Entry]

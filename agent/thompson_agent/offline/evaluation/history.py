@@ -18,7 +18,7 @@ from thompson_agent.core.arrays import Floats
 from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind
 from thompson_agent.core.contexts import Context
 from thompson_agent.models import model_class
-from thompson_agent.offline.evaluation.joining import join_log
+from thompson_agent.offline.evaluation.joining import LoggedLinks, join_log
 
 _JOINED_BY = ("kind", "input", "event_id", "decision_id", "unit", "arm", "position", "reward")
 
@@ -67,8 +67,9 @@ class JoinedLog(NamedTuple):
 class ExperimentLog:
     """The log of one experiment."""
 
-    def __init__(self, settings: ExperimentSettings) -> None:
-        self.settings = settings
+    def __init__(self, settings: ExperimentSettings, links: LoggedLinks) -> None:
+        """`links` may yet grow."""
+        self.settings, self._links = settings, links
         self._latest = UNSTAMPED
         self.left_out: Counter[str] = Counter()
         self._decisions: list[EventBatch] = []
@@ -110,7 +111,7 @@ class ExperimentLog:
             decisions, rewards, pulls = self._from_rows(rewards, left_out)
         joins = rewards.is_present("decision_id") | rewards.is_present("unit")
         left_out["rewards that name no decision"] += int(np.count_nonzero(~joins))
-        outcomes = join_log(settings, decisions, rewards.where(joins), left_out)
+        outcomes = join_log(settings, self._links, decisions, rewards.where(joins), left_out)
 
         # Decisions that have a reward already must wait too, or clicks would be over-counted.
         waits = settings.feedback == "implicit" and not close_windows

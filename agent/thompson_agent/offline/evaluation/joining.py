@@ -44,6 +44,10 @@ _UNCOUNTED = {
 }
 
 
+LoggedLinks = dict[tuple[str, ...], None]
+"""Each distinct pair of a `previous_unit` and a `unit`, in the order of the log."""
+
+
 class DecisionOutcomes(NamedTuple):
     """Each array has an entry for each logged decision."""
 
@@ -55,14 +59,21 @@ class DecisionOutcomes(NamedTuple):
 
 
 def join_log(
-    settings: ExperimentSettings, decisions: EventBatch, rewards: EventBatch, left_out: Counter[str]
+    settings: ExperimentSettings,
+    links: LoggedLinks,
+    decisions: EventBatch,
+    rewards: EventBatch,
+    left_out: Counter[str],
 ) -> DecisionOutcomes:
     """Joins them with every window closed, and adds what is left out. `arrival` is their time."""
     events, arms = _prepared(decisions, rewards)
-    # All of it arrives at once, the decisions first, so nothing is forgotten and nothing waits.
+    # All of it arrives at once, the rewards last, so nothing is forgotten and nothing waits.
     now, outputs = int(events.arrival.max(initial=0)), Outputs()
     step, experiment = Step(now, now, outputs, ""), Experiment("", {}, Setup({}), b"", None)
     experiment.configure(settings.model_copy(update=_WHOLE_LOG | {"arms": arms}), "config", step)
+    previous, units = ([pair[side] for pair in links] for side in (0, 1))
+    _, is_refused = experiment.store.links.link(previous, units, now)
+    left_out["links past a limit"] += int(np.count_nonzero(is_refused))
     shown, by_arm = [np.zeros(0, np.intp)], 0
     for start in range(0, len(events), _AT_ONCE):
         some = events.take(np.arange(start, min(start + _AT_ONCE, len(events))))
