@@ -31,7 +31,8 @@ class Observations(NamedTuple):
     kept: Mapping[str, Array] = {}
     """The model's `columns`. It is empty for outcomes that name no decision."""
     units: Array = NO_UNITS
-    """A 64-bit hash of each one's unit, or 0 if it has none. It may be empty if none has one."""
+    """A 64-bit hash of each one's unit, or 0 if it has none. It may be empty if none has one,
+    or if the rows are neither pulls nor earn anything."""
 
     def only(self, wanted: Flags) -> "Observations":
         if np.count_nonzero(wanted) == len(wanted):

@@ -76,12 +76,13 @@ class Counts:
     def configure(self, settings: ExperimentSettings, now: int) -> None:
         """Takes up the settings, and counts the open decisions anew."""
         if settings.half_life != self.decay.half_life:
+            if self.decay.half_life is None:
+                self.groups.rescale(None)
             self.decay.change(settings.half_life, now)
             if settings.half_life is None:  # All that had faded returns.
                 self._rescale(None)
         self._silence, self._sums_rewards = SilenceRule(settings), settings.traits.learns_amounts
         withheld, self._withholds = self._withholds, self._silence.withholds_rewards
-        self.groups.count_silence = self._silence.counts
         self.claims.forget_waiting()
         self.periods.forget_open()
         for store in self._stores:
@@ -213,8 +214,10 @@ class Counts:
         self._group_outcomes(observed)
 
     def _group_pulls(self, observed: Observations) -> None:
+        """Where silence counts, a pull is a trial at once, so that its close costs nothing here."""
         if len(observed.units):
-            self.groups.add_pulls(observed, self.decay.weights(observed.times))
+            trials = {"trials": observed.trials} if self._silence.counts else {}
+            self._group(observed, pulls=observed.trials, **trials)
 
     def _group_outcomes(self, observed: Observations) -> None:
         if len(observed.units):
@@ -222,13 +225,19 @@ class Counts:
             if self._sums_rewards:
                 counts, rewards = observed.earnings()
                 earned, squares = counts * rewards, counts * rewards**2
-            self.groups.add_outcomes(observed, self.decay.weigh(observed.times), earned, squares)
+            trials = {} if self._silence.counts else {"trials": observed.trials}
+            self.decay.advance(observed.times)
+            self._group(observed, earned=earned, squares=squares, **trials)
+
+    def _group(self, observed: Observations, **amounts: Floats) -> None:
+        weights = self.decay.weights(observed.times) if self.decay.half_life else None
+        self.groups.add(observed, weights, **amounts)
 
     def _group_remembered(self) -> None:
         """Starts the groups from the decisions that are remembered."""
         for store in self._stores:
             for rows in slices(store.first, store.end):
-                self._group_pulls(store.observations(store.having(rows, Role.PULL), 0, 1.0))
+                self._group_pulls(store.observations(store.having(rows, Role.PULL), Role.PULL, 1.0))
                 roles = Role.ANY_REWARD | Role.SILENCE
                 self._group_outcomes(store.observations(store.having(rows, roles), roles, 1.0))
         self.groups.assume_alike(self.observed.of("pulls", 0))

@@ -63,8 +63,8 @@ class PullWeights:
         """[arm]: how many trials are worth one independent trial. None if each is independent."""
         counts = self._counts
         if counts.groups.is_used and self._effects[0] != counts.version:
-            effects = counts.groups.design_effects(counts.all_trials(), counts.decay.scale)
-            self._effects = counts.version, effects
+            scale = counts.decay.scale if counts.decay.half_life else None
+            self._effects = counts.version, counts.groups.design_effects(counts.all_trials(), scale)
         return self._effects[1]
 
     def maturity(self) -> Maturity:

@@ -1,7 +1,7 @@
 """Each arm's pulls and rewards by group of units, from which `bandit.design_effect` is measured.
 
-The sums are for the whole experiment, and a segment is taken to be like the whole. Each is also
-kept as `weighted_NAME`, faded by the half-life, since the posterior fades and the verdict does not.
+The sums are for the whole experiment, and a segment is taken to be like the whole. Under a
+half-life each is also kept as `weighted_NAME`, since the posterior fades and the verdict does not.
 """
 
 from collections.abc import Mapping
@@ -15,9 +15,10 @@ from thompson_agent.core.observations import Observations
 from thompson_agent.engine.view import UnitsView
 from thompson_agent.snapshots.cells import Journal
 
-_GROUPED = ["pulls", "outcomes", "earned"]
+_GROUPED = ["pulls", "trials", "earned"]
 _SUMS = [*_GROUPED, "squares"]
 _WEIGHTED = "weighted_"
+_SIGNS = np.array([1.0, -1.0])
 
 
 class UnitGroups:
@@ -30,8 +31,6 @@ class UnitGroups:
         self.is_used = "unit-totals" in cells
         """Until a pull has had a unit, the tables take no memory."""
         self._arms = 0
-        self.count_silence = False
-        """Whether each pull is a trial. Otherwise only those with an outcome are."""
 
     @property
     def effort(self) -> int:
@@ -44,13 +43,22 @@ class UnitGroups:
             self._groups.grow(GROUPS, arms)
             self._totals.grow(1, arms)
 
-    def add_pulls(self, observed: Observations, weights: Floats) -> None:
-        self._add(observed, weights, pulls=observed.trials)
-
-    def add_outcomes(
-        self, observed: Observations, weights: Floats, earned: Floats, squares: Floats
-    ) -> None:
-        self._add(observed, weights, outcomes=observed.trials, earned=earned, squares=squares)
+    def add(self, observed: Observations, weights: Floats | None, **amounts: Floats) -> None:
+        """Adds to these sums for each row that has a unit. `weights` are those of the half-life."""
+        units, arms = observed.units, observed.arms.astype(np.intp)
+        if not (count := np.count_nonzero(units)):
+            return
+        self._start()
+        if weights is not None:
+            amounts |= {_WEIGHTED + name: each * weights for name, each in amounts.items()}
+        if count < len(units):
+            at = units.nonzero()[0]
+            units, arms = units[at], arms[at]
+            amounts = {name: each[at] for name, each in amounts.items()}
+        group, sign = units >> 1 & GROUPS - 1, _SIGNS.take(units & 1)
+        signed = {name: sign * each for name, each in amounts.items() if "squares" not in name}
+        self._groups.add(group, arms, **signed)
+        self._totals.add(0 * group, arms, **amounts)
 
     def add_followed(self, arms: Indices) -> None:
         """After a pull of each of these arms, its unit has had another in the same visit."""
@@ -70,7 +78,7 @@ class UnitGroups:
         prefix, scale = ("", 1.0) if scale is None else (_WEIGHTED, scale)
         if not self._has_repeats():
             return None
-        names = prefix + self._trial, prefix + "earned"
+        names = prefix + "trials", prefix + "earned"
         count, earned, squares = (self._totals[name][0] for name in (*names, prefix + "squares"))
         if count.sum() <= 0:
             return None
@@ -88,7 +96,7 @@ class UnitGroups:
         groups, totals = self._groups, {name: self._totals[name][0] for name in _SUMS}
         pulls = totals["pulls"]
         of_pulls = design_effects(groups["pulls"], pulls, pulls)
-        of_rewards = design_effects(groups["earned"], totals["squares"], totals[self._trial])
+        of_rewards = design_effects(groups["earned"], totals["squares"], totals["trials"])
         return UnitsView(
             design_effects=effects[arms],
             design_effect=mean_effect(effects, trials),
@@ -117,16 +125,12 @@ class UnitGroups:
             journal.append("unit-groups", self._groups.pack(journal.whole))
             journal.append("unit-totals", self._totals.pack(journal.whole))
 
-    @property
-    def _trial(self) -> str:
-        return "pulls" if self.count_silence else "outcomes"
-
     def _has_repeats(self) -> bool:
         return self.is_used and has_repeats(self._groups["pulls"], self._totals["pulls"][0])
 
     def _over_all(self, effects: Floats, trials: Floats) -> Floats:
         """Widens only the share of the trials that has units."""
-        covered = self._totals[self._trial].sum() + self._totals["assumed"].sum()
+        covered = self._totals["trials"].sum() + self._totals["assumed"].sum()
         diluted: Floats = 1 + (effects - 1) * min(covered / max(trials.sum(), 1), 1)
         return diluted
 
@@ -134,20 +138,6 @@ class UnitGroups:
         if not self.is_used:
             self.is_used = True
             self.grow(1, self._arms)
-
-    def _add(self, observed: Observations, weights: Floats, **amounts: Floats) -> None:
-        units, arms = observed.units, observed.arms
-        if len(at := units.nonzero()[0]) < len(units):
-            units, arms, weights = units[at], arms[at], weights[at]
-            amounts = {name: each[at] for name, each in amounts.items()}
-        if not len(at):
-            return
-        self._start()
-        group, sign = units >> 1 & GROUPS - 1, 1.0 - 2.0 * (units & 1)
-        signed = {name: sign * each for name, each in amounts.items() if name in _GROUPED}
-        for table, rows, plain in ((self._groups, group, signed), (self._totals, arms, amounts)):
-            weighted = {_WEIGHTED + name: each * weights for name, each in plain.items()}
-            table.add(rows, arms, **plain, **weighted)
 
 
 def _with_weighted(names: list[str]) -> list[str]:

@@ -108,11 +108,16 @@ class DecisionStore(ChunkedRows):
         """These rows, as far as these roles concern them. A sign of −1 retracts."""
         place = self.get("segment", rows), self.get("arm", rows), self.times(rows)
         positions, trials = self.get("position", rows), np.full(len(rows), sign)
-        units = self.units.digests(rows)[:, 1].view(np.int64) if len(self.units) else NO_UNITS
         if not roles & Role.ANY_OUTCOME:
+            units = self._unit_hashes(rows, roles & Role.PULL)
             nothing = np.zeros(len(rows))
             return Observations(*place, positions, trials, nothing, nothing, units=units)
         successes = np.where(self.get("state", rows) & SUCCESS, sign, 0.0)
         kept = {name: self.get(name, rows) for name in self._kept}
         rewards = self.get("reward", rows)
+        units = self._unit_hashes(rows, roles & (Role.PULL | Role.ANY_REWARD) or successes.any())
         return Observations(*place, positions, trials, successes, rewards, kept, units)
+
+    def _unit_hashes(self, rows: Indices, are_needed: object) -> Array:
+        """Most rows only wait and close in silence, which no unit's sums need to know of."""
+        return self.units.hashes(rows) if are_needed and len(self.units) else NO_UNITS

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_128_digest
 
-from thompson_agent.core.arrays import Indices
+from thompson_agent.core.arrays import Flags, Indices
 from thompson_agent.core.columns import Columns, Selection
 
 Digests = NDArray[np.uint64]
@@ -184,13 +184,15 @@ class SparseIndex:
 
     def digests(self, rows: Indices) -> Digests:
         """Zeros for a row that has none."""
-        digests = np.zeros((len(rows), 2), np.uint64)
-        if len(self):
-            known = self._rows()
-            places = np.minimum(known.searchsorted(rows), len(known) - 1)
-            present = known[places] == rows
-            digests[present] = self._index.digests(self._entries.first + places[present])
-        return digests
+        if not len(self):
+            return np.zeros((len(rows), 2), np.uint64)
+        entries, present = self._entries_of(rows)
+        return self._index.digests(entries) * present[:, None]
+
+    def hashes(self, rows: Indices) -> NDArray[np.int64]:
+        """Half of each of the `digests`. The index must not be empty."""
+        entries, present = self._entries_of(rows)
+        return self._index.halves(entries).view(np.int64) * present
 
     def repeats_from(self, row: int) -> tuple[Indices, Indices]:
         """The rows from this one on whose digest has stood before, and where it last did."""
@@ -204,6 +206,14 @@ class SparseIndex:
             entry = self._entries.first + int(self._rows().searchsorted(row))
             self._index.forget_before(entry)
             self._entries.forget_before(entry)
+
+    def _entries_of(self, rows: Indices) -> tuple[Indices, Flags]:
+        """Each row's entry, and whether it has one. If not, it is given a neighbour's."""
+        known = self._rows()
+        has_gaps = known.item(-1) - known.item(0) >= len(known)
+        places = known.searchsorted(rows) if has_gaps else np.maximum(rows - known.item(0), 0)
+        places = np.minimum(places, len(known) - 1)
+        return self._entries.first + places, known[places] == rows
 
     def _rows(self) -> Indices:
         return self._entries.get("row", range(self._entries.first, self._entries.end))
