@@ -54,7 +54,6 @@ class Link(ConnectionManager):
         throttle: Throttle | None = None,
     ) -> None:
         self._settings, self._throttle = settings, throttle
-        self.progress_timeout = tuning.progress_timeout(settings)
         self._watched: WeakSet[Any] = WeakSet()
         self._failures: Counter[object] = Counter()
         self._last_failure = ""
@@ -92,6 +91,11 @@ class Link(ConnectionManager):
         self.cluster.config.update(allow_auto_create_topics=False, retry_backoff_ms=20)
         with self.opening(faults.connecting(settings)):
             self.bootstrap()
+
+    @property
+    def progress_timeout(self) -> float:
+        """Not stored, since tests shorten it once they have connected."""
+        return tuning.progress_timeout(self._settings)
 
     def adopt(self, kind: Callable[..., Any], **options: object) -> Any:
         """A consumer, producer or admin client of the library, on these connections."""

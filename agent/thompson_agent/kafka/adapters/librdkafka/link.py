@@ -29,11 +29,15 @@ class Link:
 
     def __init__(self, settings: KafkaSettings, throttle: Throttle | None = None) -> None:
         self.settings, self._throttle = settings, throttle
-        self.progress_timeout = tuning.progress_timeout(settings)
         self._last_failure = ""
         self._tokens_given = 0
         self._down_at = math.inf
         self._fatal_error: AgentError | None = None
+
+    @property
+    def progress_timeout(self) -> float:
+        """Not stored, since tests shorten it once they have connected."""
+        return tuning.progress_timeout(self.settings)
 
     def options(self) -> dict[str, Any]:
         settings = self.settings
