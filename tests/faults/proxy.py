@@ -1,6 +1,7 @@
-"""A loopback proxy in front of the brokers, which can cut an agent's connection at a request."""
+"""A loopback proxy in front of the brokers, which can cut a connection or change an answer."""
 
 import socket
+import struct
 import threading
 import time
 from contextlib import suppress
@@ -36,6 +37,8 @@ class Proxy:
         self.cut = None
         self.closed_until = 0
         """No agent gets through before this monotonic time."""
+        self.edit = None
+        """If set, is given each answer's API key, version and bytes, and returns the bytes."""
         self._lock = threading.Lock()
 
     def forward_to(self, ports):
@@ -51,18 +54,31 @@ class Proxy:
                 _in_thread(self._serve, listener.accept()[0], port)
 
     def _serve(self, client, port):
-        broker = socket.socket()
+        broker, asked = socket.socket(), {}
         with suppress(OSError):
             broker.connect((LOOPBACK, port))
             for end in (client, broker):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            _in_thread(_pass_answers, broker, client)
+            _in_thread(self._pass_answers, broker, client, asked)
             with client.makefile("rb") as stream:
                 while size := stream.read(4):
                     request = size + stream.read(int.from_bytes(size))
                     if self._breaks_at(request, port):
                         break
+                    asked[request[8:12]] = struct.unpack(">hh", request[4:8])
                     broker.sendall(request)
+        _hang_up(client, broker)
+
+    def _pass_answers(self, broker, client, asked):
+        """`asked` has each request's API key and version, by the id that its answer starts with."""
+        with suppress(OSError), broker.makefile("rb") as stream:
+            while size := int.from_bytes(stream.read(4)):
+                if len(answer := stream.read(size)) < size:
+                    break
+                request = asked.pop(answer[:4])
+                if edit := self.edit:
+                    answer = edit(*request, answer)
+                client.sendall(len(answer).to_bytes(4) + answer)
         _hang_up(client, broker)
 
     def _breaks_at(self, request, port):
@@ -95,13 +111,6 @@ def _deliver(request, port):
     with suppress(OSError), socket.create_connection((LOOPBACK, port), 30) as broker:
         broker.sendall(request)
         broker.recv(1)
-
-
-def _pass_answers(broker, client):
-    with suppress(OSError):
-        while data := broker.recv(1 << 16):
-            client.sendall(data)
-    _hang_up(client, broker)
 
 
 def _hang_up(*ends):

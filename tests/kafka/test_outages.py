@@ -3,9 +3,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from itertools import count
 
 import pytest
 from kafka.errors import NotCoordinatorError
+from kafka.protocol.consumer import OffsetFetchResponse
+from kafka.protocol.metadata import MetadataResponse
 
 from tests.faults.proxy import Cut, Proxy
 from tests.support.brokers import ApacheKafka
@@ -25,7 +28,9 @@ def proxy():
 @pytest.fixture(scope="module")
 def own_cluster(needs_apache_kafka, proxy):
     with ApacheKafka(
-        properties={"auto.create.topics.enable": "true"},
+        # A broker that hangs for longer than its session is fenced at some moment after it wakes.
+        # That is a second outage, which would fail whichever test came next.
+        properties={"auto.create.topics.enable": "true", "broker.session.timeout.ms": 60_000},
         advertised_ports=proxy.ports,
         listeners={"DIRECT": "PLAINTEXT"},
     ) as cluster:
@@ -144,22 +149,48 @@ def test_a_send_outlives_its_connection_and_is_written_once(server, proxy, clien
         assert kafka.values(topic) == [b"a", b"b", b"c"]
 
 
-def test_group_offsets_follow_a_coordinator_that_moves(server, client_name, prefix, monkeypatch):
+def test_group_offsets_follow_a_coordinator_that_moves(
+    server, proxy, client_name, prefix, monkeypatch
+):
     """On this answer librdkafka's admin client crashes the process."""
-    group, errors = f"{prefix}-group", [NotCoordinatorError.errno]
+    errors = [NotCoordinatorError.errno]
 
-    def pass_answers(broker, client):
-        with suppress(OSError):
-            while data := broker.recv(1 << 16):
-                # Only OffsetFetch's answer names both. It ends in an error code and two empty tags.
-                if errors and group.encode() in data and b".topic" in data:
-                    data = data[:-4] + errors.pop().to_bytes(2) + data[-2:]
-                client.sendall(data)
+    def edit(key, _, answer):
+        if errors and key == OffsetFetchResponse.API_KEY:
+            # The answer ends in an error code and two empty tags.
+            return answer[:-4] + errors.pop().to_bytes(2) + answer[-2:]
+        return answer
 
-    monkeypatch.setattr("tests.faults.proxy._pass_answers", pass_answers)
+    monkeypatch.setattr(proxy, "edit", edit)
     with Clients(server.address("CLIENT"), client_name, prefix) as kafka:
-        assert kafka.cluster.group_offsets(group, [(kafka.topic(), 0)]) == {}
+        assert kafka.cluster.group_offsets(f"{prefix}-group", [(kafka.topic(), 0)]) == {}
     assert not errors
+
+
+@pytest.mark.parametrize(
+    ("client_name", "first"), [("kafka-python", 0), ("librdkafka", 0), ("librdkafka", 1)]
+)
+def test_connecting_outlasts_a_broker_that_is_fenced(
+    server, proxy, client_name, monkeypatch, first
+):
+    """A lone broker that is fenced lists no brokers, here from the answer with the number `first`.
+
+    librdkafka's `describe_cluster` then waits in vain, or aborts if it has seen a broker before.
+    """
+    numbers = count()
+
+    def edit(key, version, answer):
+        if key != MetadataResponse.API_KEY or not first <= next(numbers) < 3:
+            return answer
+        header = 5 if MetadataResponse.flexible_version_q(version) else 4
+        topics = MetadataResponse.decode(answer[header:], version).topics
+        fenced = MetadataResponse(brokers=[], controller_id=-1, topics=topics)
+        return answer[:header] + fenced.encode(version)
+
+    monkeypatch.setattr(proxy, "edit", edit)
+    settings = KafkaSettings(bootstrap_servers=server.address("CLIENT"), client=client_name)
+    connect(settings).cluster().close()
+    assert next(numbers) > first
 
 
 def test_nothing_creates_a_topic_by_naming_it(server, client_name, prefix, monkeypatch):

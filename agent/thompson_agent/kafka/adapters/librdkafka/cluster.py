@@ -4,7 +4,7 @@ import ctypes
 import struct
 import sys
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Future, wait
 from importlib.metadata import version
 from itertools import count
@@ -68,7 +68,7 @@ class LibrdkafkaCluster:
         with self._link.guard(doing):
             self._admin = AdminClient(self._link.options())
         try:
-            self._retry(doing, lambda: self._result(self._admin.describe_cluster()))
+            self._connect(doing)
         except BaseException:
             self.close()
             raise
@@ -127,7 +127,7 @@ class LibrdkafkaCluster:
 
     def group_offsets(self, group: str, partitions: Collection[Partition]) -> dict[Partition, int]:
         """Uses a consumer that never joins: the admin client crashes if a coordinator moves."""
-        timeouts = (min(0.5 * 2**attempt, self._link.progress_timeout / 3) for attempt in count())
+        timeouts = self._growing_timeouts()
 
         def ask() -> dict[Partition, int]:
             if group not in self._consumers:
@@ -152,6 +152,30 @@ class LibrdkafkaCluster:
                 self._consumers.popitem()[1].close()
 
         close_in_time(close_all)
+
+    def _connect(self, doing: str) -> None:
+        """Waits until a broker says anything about a topic, even that it is unknown or forbidden.
+
+        A lone broker that has just started, or has hung, lists no brokers for a while. On that
+        answer `describe_cluster` aborts the process. Other requests wait out their timeout.
+        """
+        topic, timeouts = self._link.settings.names.rewards, self._growing_timeouts()
+
+        def ask() -> None:
+            futures = self._admin.describe_topics(
+                TopicCollection([topic]), request_timeout=next(timeouts)
+            )
+            try:
+                self._result(futures[topic])
+            except KafkaException as error:
+                if error.args[0].code() < 0:  # The library's own errors, unlike the broker's.
+                    raise
+
+        self._retry(doing, ask)
+
+    def _growing_timeouts(self) -> Iterator[float]:
+        """For a request that the library may leave waiting, although a new one would succeed."""
+        return (min(0.5 * 2**attempt, self._link.progress_timeout / 3) for attempt in count())
 
     def _describe(self, topics: Collection[str], permissions: bool = False) -> list[Any]:
         def ask() -> list[Any]:
