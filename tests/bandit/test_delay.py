@@ -94,3 +94,9 @@ def test_rewards_with_the_stamp_of_their_batch_make_no_arm_look_slow():
     curve = curve_of(ages % (48 * SECOND), ages * 1.1, (ages < 48 * SECOND).astype(int))
     first, second = curve.arrived_by_arm(np.full(2, 24.0 * SECOND), np.arange(2))
     assert first == pytest.approx(second)
+
+
+def test_no_quantile_passes_the_window_unless_a_delay_does():
+    assert complete([WINDOW - 1] * 50).quantile(0.99) == WINDOW
+    assert complete([]).quantile(0.999) <= WINDOW
+    assert complete([2 * WINDOW] * 50).quantile(0.5) == pytest.approx(2 * WINDOW, 0.12)

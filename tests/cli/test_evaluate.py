@@ -304,3 +304,4 @@ def test_the_topics_of_a_real_agent(tmp_path, broker, prefix):
 def test_revenue_is_estimated_in_its_own_units(work):
     events = [decision("1"), decision("2"), reward("1", 250.5), reward("2", -30)]
     assert joined(work, events, model="value") == (2, 220.5, 0)
+    assert joined(work, events, model="value", reward_range=[0, 100], clip=True) == (2, 100, 0)

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, home_config, impression, reward, totals
 from thompson_agent.analysis.summary import Summary
+from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.client.policies import plain_policy
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.errors import ConfigError
@@ -202,3 +203,63 @@ def test_clip_counts_a_reward_outside_the_range_as_its_nearer_end():
     bench.send({"arm": "a", "reward": 250}, {"arm": "b", "reward": -5})
     assert not bench.dead_letters
     assert bench.counts() == {"a": (0, 1, 0), "b": (0, 0, 1), "c": (0, 0, 0)}
+
+
+CLIPPED = {"reward_range": [0, 1000], "clip": True}
+
+
+def figures(bench):
+    """Of the posterior, the periods and the gain."""
+    summary, periods = Summary(bench.view()), bench.view().periods
+    gain = Verdict(summary).reported_gain
+    return [*summary.mean, periods.earned.sum(), periods.squares.sum(), *gain]
+
+
+@pytest.mark.parametrize("wait_for_window", [False, True])
+@pytest.mark.parametrize(
+    ("amounts", "counted"),
+    [([1.79e12], 1000), ([800, 800], 1000), ([1500, -200], 1000), ([1500, -1500], 0), ([-80], 0)],
+)
+def test_clip_limits_what_a_decisions_rewards_add_up_to(amounts, counted, wait_for_window):
+    settings = {"combine": "sum", "wait_for_window": wait_for_window}
+    clipped, plain = shop(**settings, **CLIPPED), shop(**settings)
+    for amount in amounts:
+        clipped.send(reward(100, amount))
+    clipped.send({"arm": "b", "reward": 5000})
+    plain.send(reward(100, counted), {"arm": "b", "reward": 1000})
+    for each in (clipped, plain):
+        each.wait(HOUR)
+    assert figures(clipped) == pytest.approx(figures(plain))
+
+
+@pytest.mark.parametrize("settings", [{"clip": True}, {"reward_range": [0, 100]}])
+def test_a_range_or_clip_alone_limits_nothing(settings):
+    assert figures(shop(**settings)) == pytest.approx(figures(shop()))
+
+
+@pytest.mark.parametrize("wait", [0, 15 * MINUTE])
+@pytest.mark.parametrize("after", [{}, CLIPPED | {"reward_range": [0, 100]}])
+@pytest.mark.parametrize("before", [{}, CLIPPED])
+def test_a_refund_takes_back_what_was_counted_under_another_range(before, after, wait):
+    changed, fresh = shop(combine="sum", **before), shop(combine="sum", **after)
+    refund = reward(100, -5000, timestamp=changed.now + 1)
+    for each in (changed, fresh):
+        each.send(reward(100, 5000))
+        each.wait(wait)
+    changed.restart(fresh.config)
+    changed.restart()
+    for each in (changed, fresh):
+        each.send(refund)
+        each.wait(HOUR)
+    assert changed.view().periods.earned.sum() == pytest.approx(2000 if after else 4000)
+    assert figures(changed) == pytest.approx(figures(fresh))
+
+
+@pytest.mark.parametrize("amount", [1, 0.001])
+def test_orders_that_come_sooner_than_expected_leave_means_and_regret_possible(amount):
+    bench = Bench(arms=["a", "b"], model="value", feedback="implicit", window="1h")
+    bench.send(*(impression(n, "ab"[n % 2]) for n in range(2000)))
+    bench.send(*(reward(n, amount, timestamp=bench.now + 5000) for n in range(400)))
+    bench.send(*(impression(n, "ab"[n % 2]) for n in range(2000, 4000)))
+    assert means(bench).max() <= amount
+    assert 0 < bench.view().expected_regret <= 4000 * amount

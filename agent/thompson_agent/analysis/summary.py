@@ -29,8 +29,8 @@ class Summary:
 
     def stretched(self, shares: Floats) -> Floats:
         """Turns points on the Betas into mean rewards."""
-        low, high = self.counts.span
-        return low + (high - low) * shares
+        (low, high), bounds = self.counts.span, self.counts.bounds
+        return np.clip(low + (high - low) * shares, bounds.least, bounds.most)
 
     @cached_property
     def pulls(self) -> int:
@@ -82,7 +82,7 @@ class Summary:
         if (leader := self.leader) is None:
             return 0.0
         best, kept = self._best_arm.expected_max, float(self.mean[leader])
-        return max(best - kept, 0.0) / max(abs(best), abs(kept), 1e-300)
+        return min(max(best - kept, 0.0) / max(abs(best), abs(kept), 1e-300), 1.0)
 
     @cached_property
     def ranking(self) -> Indices:
@@ -99,7 +99,8 @@ class Summary:
         """The regret of one pull of each arm, in hindsight."""
         counts, (low, high) = self.counts, self.counts.span
         observed = np.add(counts.successes, counts.failures, dtype=np.float64)
-        return hindsight_gaps(observed, counts.alpha, counts.beta) * (high - low)
+        gaps = hindsight_gaps(observed, counts.alpha, counts.beta) * (high - low)
+        return np.minimum(gaps, counts.bounds.gap)
 
     @property
     def true_gaps(self) -> Floats | None:

@@ -66,6 +66,7 @@ class DelayCurve:
     """
 
     def __init__(self, closed: Floats, recent: OpenRewards, window: int) -> None:
+        self._window = window
         self._tilts = np.zeros(0)
         """For each arm, up to the last that has a reward: 0, or more if its rewards are slower."""
         closed = closed * (_STEPS > 0)
@@ -140,4 +141,6 @@ class DelayCurve:
         if end == 0:
             return 0.0
         step = end - (shares[end] - share * shares[-1]) / (shares[end] - shares[end - 1])
-        return float(2 ** (step / _PER_DOUBLING) - 1)
+        delay = float(2 ** (step / _PER_DOUBLING) - 1)
+        # The bin in which the window ends reaches past it, and the delays in that bin do not.
+        return min(delay, self._window) if _ENDS[end - 1] <= self._window else delay

@@ -78,6 +78,12 @@ def mean_sizes(orders: Orders) -> tuple[Floats, Floats]:
     return steady * np.maximum(factor, _TINY) * usual**3, variance
 
 
+def largest_size(orders: Orders) -> float:
+    """The largest plain mean of any arm's orders, or 0 if there are none."""
+    has_any = orders.count > _TINY
+    return float((orders.total[has_any] / orders.count[has_any]).max(initial=0))
+
+
 def _prior_orders(count: Floats, root: Floats, scatter: float) -> float:
     """How many orders of the usual size each arm is given: more, if the arms' sizes look alike.
 

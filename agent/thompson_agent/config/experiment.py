@@ -9,6 +9,7 @@ from thompson_agent.config.models import MODELS, Traits
 from thompson_agent.config.values import Duration, Name, PriorCount, Section
 from thompson_agent.core import limits
 from thompson_agent.core.contexts import as_context
+from thompson_agent.core.observations import UNLIMITED
 from thompson_agent.core.refusals import suggestion
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class ExperimentSettings(Section):
     features: dict[Name, dict[str, Any]] = Field(default_factory=dict)
     """Under `contextual`, what is known of each arm: `{a = {category = "shoes", price = 59}}`."""
     reward_range: tuple[float, float] = (0.0, 1.0)
-    """The lowest and highest reward, which are rescaled to 0 and 1. `value` needs none."""
+    """The lowest and highest reward, which are rescaled to 0 and 1. `value` uses it to `clip`."""
     clip: bool = False
     """A reward outside `reward_range` counts as its nearer end, and is not refused."""
     prior: tuple[PriorCount, PriorCount] = (1.0, 1.0)
@@ -106,6 +107,18 @@ class ExperimentSettings(Section):
     def has_refunds(self) -> bool:
         """Whether a negative reward in a sum takes back an earlier one, and is no outcome."""
         return self.reward_range[0] >= 0
+
+    @property
+    def amount_limits(self) -> tuple[float, float]:
+        """The least and the most that one trial counts as, if the model `learns_amounts`.
+
+        They always include 0, which is what silence and a refunded order earn. Stored settings do
+        not say whether the default `reward_range` was given, so that range limits nothing.
+        """
+        low, high = self.reward_range
+        if self.traits.learns_amounts and self.clip and (low, high) != (0, 1):
+            return min(low, 0.0), max(high, 0.0)
+        return UNLIMITED
 
     @property
     def compares_in_periods(self) -> bool:

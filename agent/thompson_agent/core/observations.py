@@ -9,6 +9,7 @@ from thompson_agent.core.arrays import Array, Flags, Floats, Times
 
 LARGEST_REWARD = 1e60
 """A reward counts as at most this far from 0, so that sums of squares stay finite."""
+UNLIMITED = -np.inf, np.inf
 NO_UNITS = np.zeros(0, np.int64)
 
 
@@ -44,6 +45,9 @@ class Observations(NamedTuple):
 
     def negated(self) -> "Observations":
         return self._replace(trials=-self.trials, successes=-self.successes)
+
+    def clipped(self, limits: tuple[float, float]) -> "Observations":
+        return self if limits == UNLIMITED else self._replace(rewards=self.rewards.clip(*limits))
 
     def earnings(self) -> tuple[Floats, Floats]:
         """How many of each row's trials earned its reward, and that reward.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from thompson_agent.config.experiment import ExperimentSettings
 from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.events import Refused
-from thompson_agent.models.views import ContextView
+from thompson_agent.models.views import Bounds, ContextView
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class SegmentView:
     beta: Floats
     span: tuple[float, float] = (0.0, 1.0)
     """What the Betas' 0 and 1 stand for. If the model `learns_amounts`, it is in their units."""
+    bounds: Bounds = field(default_factory=Bounds)
 
 
 @dataclass(frozen=True)

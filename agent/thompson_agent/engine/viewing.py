@@ -85,7 +85,7 @@ def _segment(experiment: Experiment, number: int) -> SegmentView:
         counts.observed.of(name, number)[known].astype(np.int64)
         for name in ("pulls", "successes", "failures")
     )
-    alpha, beta, _, low, high = experiment.beliefs.posterior(number)
+    alpha, beta, _, low, high, bounds = experiment.beliefs.posterior(number)
     betas, pending = (alpha[known], beta[known]), counts.claims.pending(number)
     name = experiment.segments.names[number]
-    return SegmentView(name, pending, pulls, successes, failures, *betas, (low, high))
+    return SegmentView(name, pending, pulls, successes, failures, *betas, (low, high), bounds)

@@ -30,8 +30,6 @@ class PosteriorPolicy:
     ) -> None:
         self.active, self.rules = active, rules
         self._posterior, self._spread, self._true_by_slot = posterior, spread, true_means
-        self._width = posterior.high - posterior.low
-        """It turns a gap between Betas into one between mean rewards."""
         self._believed = believed = posterior.among(active)
         """Regret is counted by these. Arms are drawn from them too, unless they are reshaped."""
         self._drawn = believed if spread == 1 else posterior.among(active, spread)
@@ -67,12 +65,12 @@ class PosteriorPolicy:
     def regret_of(self, impressions: EventBatch, slots: Indices) -> tuple[float, float]:
         pulls = np.bincount(slots)
         slots = pulls.nonzero()[0]
-        gaps = self._width * (self.shares.expected_max - self._posterior.among(slots).means)
+        gaps = self._in_rewards(self.shares.expected_max - self._posterior.among(slots).means)
         true_means = self._true_by_slot
         true_gaps = (
             np.zeros(len(slots)) if true_means is None else self.shares.true_max - true_means[slots]
         )
-        return float(np.fmax(gaps, 0) @ pulls[slots]), float(np.fmax(true_gaps, 0) @ pulls[slots])
+        return float(gaps @ pulls[slots]), float(np.fmax(true_gaps, 0) @ pulls[slots])
 
     def _shares_among(self, allowed: Flags) -> Shares:
         if not len(arms := allowed.nonzero()[0]):
@@ -112,10 +110,15 @@ class PosteriorPolicy:
         self, arms: Indices, expected_max: Floats | float, true_max: Floats | float
     ) -> tuple[float, float]:
         """An arm whose true mean is not known adds no true regret."""
-        expected = self._width * float(np.fmax(expected_max - self._believed.means[arms], 0).sum())
+        expected = float(self._in_rewards(expected_max - self._believed.means[arms]).sum())
         if self._true_means is None:
             return expected, 0.0
         return expected, float(np.fmax(true_max - self._true_means[arms], 0).sum())
+
+    def _in_rewards(self, gaps: Floats) -> Floats:
+        """Turns gaps between Betas into the regret of one pull each."""
+        posterior = self._posterior
+        return np.minimum((posterior.high - posterior.low) * np.fmax(gaps, 0), posterior.bounds.gap)
 
 
 def _common_subsets(allowed: Flags, counts: Indices) -> Iterator[Indices]:

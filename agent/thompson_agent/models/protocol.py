@@ -22,6 +22,7 @@ from thompson_agent.core.events import Prior
 from thompson_agent.core.observations import Observations
 from thompson_agent.core.refusals import Refusal
 from thompson_agent.models.policy import Policy
+from thompson_agent.models.views import Bounds
 from thompson_agent.snapshots.cells import Journal
 
 NEEDS_DECISION = "a contextual experiment learns from decisions: give a decision_id or a unit"
@@ -59,6 +60,7 @@ class JointPosterior(NamedTuple):
     """How many trials of the segment's own it rests on."""
     low: float = 0.0
     high: float = 1.0
+    bounds: Bounds = Bounds()
 
     def among(self, arms: Indices, spread: float = 1.0) -> BetaPosteriors:
         """These arms' Betas, with their spread multiplied by `spread`."""

@@ -9,12 +9,13 @@ draws from Betas, the client included, draws from these too.
 import numpy as np
 
 from thompson_agent.bandit.priors import fit_prior
-from thompson_agent.bandit.sizes import POWERS, Orders, mean_sizes
+from thompson_agent.bandit.sizes import POWERS, Orders, largest_size, mean_sizes
 from thompson_agent.core.arrays import Flags, Floats
 from thompson_agent.core.events import Prior
 from thompson_agent.core.observations import LARGEST_REWARD, Observations
 from thompson_agent.models.arm_sums import ArmSumsModel
 from thompson_agent.models.protocol import Exposure, JointPosterior
+from thompson_agent.models.views import Bounds
 
 _GAINS, _LOSSES = slice(1, 6), slice(6, 11)
 _HEADROOM = 100.0
@@ -30,10 +31,10 @@ class ValueModel(ArmSumsModel):
     _SUMS = ("trials", *(f"{side}_{name}" for side in ("gain", "loss") for name in Orders._fields))
 
     def scaled(self, rewards: Floats) -> Floats:
-        return np.clip(rewards, -LARGEST_REWARD, LARGEST_REWARD)
+        return rewards.clip(*self._settings.amount_limits).clip(-LARGEST_REWARD, LARGEST_REWARD)
 
     def judge(self, rewards: Floats, coins: Floats) -> Flags:
-        return rewards > 0
+        return self.scaled(rewards) > 0
 
     def update(self, observations: Observations, weights: Floats) -> None:
         segments, arms, trials = observations.segments, observations.arms, observations.trials
@@ -51,7 +52,7 @@ class ValueModel(ArmSumsModel):
         trials = sums[0].copy()
         if segment:
             sums += self._borrowed(sums, self._counted(0, exposure))
-        return _as_betas(*_moments(sums, priors), trials)
+        return _as_betas(*_moments(sums, priors), trials)._replace(bounds=self._bounds(sums))
 
     def fit_prior(self, exposure: Exposure) -> Prior | None:
         trials, successes = self._counted(0, exposure)[:2]
@@ -70,7 +71,16 @@ class ValueModel(ArmSumsModel):
         if exposure.share is not None:
             sums *= exposure.share[segment]
         np.maximum(sums, 0, out=sums)
+        # Young or lightly weighted pulls can be worth fewer trials than they have brought orders.
+        sums[0] = np.maximum(sums[0], sums[_GAINS][0] + sums[_LOSSES][0])
         return sums
+
+    def _bounds(self, sums: Floats) -> Bounds:
+        """No arm earns more by the trial than by the order, and likewise for what it loses."""
+        gain, loss = (largest_size(Orders(*sums[side])) for side in (_GAINS, _LOSSES))
+        least, most = self._settings.amount_limits
+        gap = min(gain, most) + min(loss, -least)
+        return Bounds(least if loss else 0.0, most if gain or not loss else 0.0, gap)
 
     def _borrowed(self, own: Floats, whole: Floats) -> Floats:
         """What a segment takes from the rest of the experiment: `segment_strength` orders or so."""

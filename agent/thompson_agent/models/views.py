@@ -1,4 +1,4 @@
-"""What a model that reads contexts shows to readers: `status`, the metrics and the status page."""
+"""What a model shows to readers: `status`, the metrics and the status page."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,16 @@ CAPS = 4.0 ** np.arange(8)
 """The largest importance weight of each class. A weight beyond the last counts as the last."""
 EARNED, OWN_FORECAST, OTHER_FORECAST = range(3)
 """What is summed: the reward, the forecast of it, and the forecast for the other split's arms."""
+
+
+class Bounds(NamedTuple):
+    """What is possible. A posterior over amounts reaches further, and figures are held to these."""
+
+    least: float = 0.0
+    """The lowest that an arm's mean reward can be."""
+    most: float = 1.0
+    gap: float = 1.0
+    """The most regret that one pull is charged. It is 0 until an amount has shown the scale."""
 
 
 class ComparisonView(NamedTuple):

@@ -170,10 +170,11 @@ def _drawn(summary: Summary) -> list[int]:
 
 def _curve(summary: Summary, arm: int) -> Json:
     alpha, beta = summary.counts.alpha[arm], summary.counts.beta[arm]
-    ends = betaincinv(alpha, beta, [0.0005, 0.9995])
+    start, end = summary.stretched(betaincinv(alpha, beta, [0.0005, 0.9995]))
+    low, high = summary.counts.span
+    steps = ((np.linspace(start, end, 65) - low) / (high - low)).clip(0, 1)
     # Steps of the cdf stay finite where the density does not.
-    mass = np.nan_to_num(np.diff(betainc(alpha, beta, np.linspace(ends[0], ends[1], 65))))
-    start, end = summary.stretched(ends)
+    mass = np.nan_to_num(np.diff(betainc(alpha, beta, steps)))
     return {
         "arm": printable(summary.view.arms[arm], _NAME_LENGTH),
         "chance": summary.probability_best[arm],

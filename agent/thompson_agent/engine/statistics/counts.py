@@ -14,7 +14,7 @@ from thompson_agent.core.arm_table import ArmTable
 from thompson_agent.core.arrays import Floats, Indices, Times
 from thompson_agent.core.batch import UNSTAMPED
 from thompson_agent.core.grouping import groups
-from thompson_agent.core.observations import Observations
+from thompson_agent.core.observations import UNLIMITED, Observations
 from thompson_agent.engine.silence import SilenceRule
 from thompson_agent.engine.statistics.claims import Claims
 from thompson_agent.engine.statistics.decay import Decay
@@ -52,6 +52,8 @@ class Counts:
         self.version: int = head.get("version", 0)
         """It grows with every observation, so it also tells how much has been learned."""
         self._withholds: bool = head.get("withholds", False)
+        self._limits: tuple[float, float] = tuple(head.get("amount_limits", UNLIMITED))
+        """The rewards of all remembered decisions have been counted within these."""
         self._shape = 1, 0
         self._late: list[Observations] = []
         """The retractions of silence for this run's rewards, until `finish_run`."""
@@ -59,6 +61,8 @@ class Counts:
     @property
     def head(self) -> dict[str, Any]:
         head = {"decay": self.decay.head, "version": self.version, "withholds": self._withholds}
+        if self._limits != UNLIMITED:
+            head["amount_limits"] = self._limits
         return head | {"has_claims": True} if self.claims.any_granted else head
 
     @property
@@ -93,6 +97,7 @@ class Counts:
                     elif roles:
                         self._count_open(observed := store.observations(rows[at], roles, 1.0))
                         if withheld != self._withholds:
+                            observed = observed.clipped(self._limits)
                             self._update_model(observed if withheld else observed.negated())
         self.claims.fit_claims()
         if self._is_undated:
@@ -101,6 +106,8 @@ class Counts:
         if self._is_ungrouped:
             self._is_ungrouped = False
             self._group_remembered()
+        if settings.amount_limits != self._limits:
+            self._change_limits(settings.amount_limits)
 
     def grow(self, segments: int, arms: int) -> None:
         if self._shape != (segments, arms):
@@ -128,7 +135,7 @@ class Counts:
             self._late.append(observed)
             self.claims.end_silence(observed.segments, observed.arms, causes)
         if roles & Role.ANY_REWARD:
-            self._count(observed)
+            self._count(observed := observed.clipped(self._limits))
             if roles & Role.OPEN_REWARD:
                 self._count_open(observed)
             if not (roles & Role.OPEN_REWARD and self._withholds):
@@ -136,7 +143,7 @@ class Counts:
 
     def observe_by_arm(self, observed: Observations, causes: Indices) -> None:
         """Counts outcomes that name no decision."""
-        self._count(observed)
+        self._count(observed := observed.clipped(self._limits))
         self._update_model(observed)
         self.claims.claim(observed.segments, observed.arms, observed.trials, causes)
 
@@ -147,7 +154,7 @@ class Counts:
         if roles & Role.OPEN_REWARD:
             self._count_open(observed.negated())
             if self._withholds:
-                self._update_model(observed)
+                self._update_model(observed.clipped(self._limits))
             return
         if roles & Role.IMPUTED_ZERO:
             self._model.impute(observed.negated(), self.decay.weigh(observed.times))
@@ -186,6 +193,19 @@ class Counts:
         self.claims.save(journal)
         self.periods.save(journal)
         self.groups.save(journal)
+
+    def _change_limits(self, limits: tuple[float, float]) -> None:
+        """Counts remembered rewards anew, so that a retraction takes back what was counted."""
+        before = self._limits
+        for store in self._stores:
+            for rows in slices(store.first, store.end):
+                rewards = store.get("reward", rows)
+                changed = rows[rewards.clip(*before) != rewards.clip(*limits)]
+                for roles, at in groups(store.roles(changed) & Role.ANY_REWARD):
+                    for in_force, sign in ((before, -1.0), (limits, 1.0)):
+                        self._limits = in_force
+                        self.observe(roles, store.observations(changed[at], roles, sign), None)
+        self._limits = limits
 
     def _wait(self, observed: Observations, sign: float, causes: Indices | None) -> None:
         self.claims.wait(observed.segments, observed.arms, sign, causes)
@@ -239,7 +259,8 @@ class Counts:
             for rows in slices(store.first, store.end):
                 self._group_pulls(store.observations(store.having(rows, Role.PULL), Role.PULL, 1.0))
                 roles = Role.ANY_REWARD | Role.SILENCE
-                self._group_outcomes(store.observations(store.having(rows, roles), roles, 1.0))
+                outcomes = store.observations(store.having(rows, roles), roles, 1.0)
+                self._group_outcomes(outcomes.clipped(self._limits))
         self.groups.assume_alike(self.observed.of("pulls", 0))
 
     def _count_open(self, observed: Observations) -> None:
