@@ -1,11 +1,12 @@
 """The example configs, on records in the shape that each tool documents."""
 
+import itertools
 import json
 from pathlib import Path
 
 import pytest
 
-from tests.support.engines import START
+from tests.support.engines import HOUR, MINUTE, START, Bench
 from tests.support.events import events_of, messages_of
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.loading import load_config
@@ -19,7 +20,9 @@ def read(example, topic, records, skipped):
     """The experiment, the arm or reward, the unit and the id of each event."""
     decoder = Decoder(load_config(EXAMPLES / f"{example}.toml", {}))
     decoded = decoder.decode(messages_of(records, topic, at=-1))
-    assert (decoded.refused, decoded.skipped, decoder.unmatched()) == ([], skipped, {})
+    assert (decoded.refused, decoded.skipped) == ([], skipped)
+    # The third input reads logins, which have a test of their own.
+    assert decoder.unmatched().keys() <= {"inputs[2]"}
     assert set(decoded.events.timestamp) == {START}
     return [
         (e.experiment, e.arm if e.kind == Kind.IMPRESSION else e.reward, e.unit, e.event_id)
@@ -39,8 +42,8 @@ def test_segment():
     ]
     assert read("segment", "analytics.events", records, skipped=1) == [
         ("home", "control", "v1", "m1"),
-        ("home", 1, "v1", "m2"),
-        ("checkout", 1, "v1", "m2"),
+        ("home", 1, "u9", "m2"),
+        ("checkout", 1, "u9", "m2"),
     ]
 
 
@@ -92,6 +95,72 @@ def test_ga4():
         ("home", "02", "1.2", None),
         ("home", 1, "1.2", "T1"),
     ]
+
+
+def segment_call(kind, anonymous=None, user=None, **fields):
+    return {"type": kind, "anonymousId": anonymous, "userId": user, "timestamp": ISO} | fields
+
+
+def posthog_event(name, distinct_id, write=dict, **properties):
+    common = {"event": name, "distinct_id": distinct_id, "timestamp": ISO}
+    return common | {"properties": write(properties)}
+
+
+def ga4_row(name, device, user=None, **texts):
+    params = [{"key": key, "value": {"string_value": text}} for key, text in texts.items()]
+    ids = {"user_pseudo_id": device, "user_id": user}
+    return ids | {"event_name": name, "event_params": params, "event_timestamp": START * 1000}
+
+
+TEST = {"experiment_name": "home", "variation_name": "control"}
+FLAG = {"$feature_flag": "home", "$feature_flag_response": "control"}
+VISITS = {
+    "segment": (
+        segment_call("track", "anon", event="Experiment Viewed", properties=TEST),
+        segment_call("track", user="user", event="Order Completed"),
+    ),
+    "posthog": (
+        posthog_event("$feature_flag_called", "anon", **FLAG),
+        posthog_event("purchase", "user"),
+    ),
+    "ga4": (
+        ga4_row("experience_impression", "anon", exp_variant_string="ABC-home-01"),
+        ga4_row("purchase", "laptop", "user", transaction_id="T1"),
+    ),
+}
+"""An anonymous view, and an order that does not have the anonymous id."""
+
+
+@pytest.mark.parametrize(
+    ("example", "login", "joins"),
+    [
+        ("segment", segment_call("identify", "anon", "user", traits={"plan": "free"}), True),
+        ("segment", segment_call("alias", "other", "user", previousId="anon"), True),
+        ("segment", segment_call("track", "anon", "user", event="Order Completed"), True),
+        ("segment", segment_call("identify", "anon", traits={"plan": "free"}), False),
+        ("segment", segment_call("identify", user="user", traits={"plan": "free"}), False),
+        ("posthog", posthog_event("$identify", "user", **{"$anon_distinct_id": "anon"}), True),
+        ("posthog", posthog_event("$create_alias", "anon", alias="user"), True),
+        ("posthog", posthog_event("$merge_dangerously", "user", json.dumps, alias="anon"), True),
+        ("posthog", posthog_event("$identify", "user", alias="anon"), False),
+        ("ga4", ga4_row("login", "anon", "user"), True),
+        ("ga4", ga4_row("purchase", "anon", "user", transaction_id="T2"), True),
+        ("ga4", ga4_row("login", "anon"), False),
+    ],
+)
+def test_an_anonymous_view_joins_an_order_after_a_login_in_any_order(example, login, joins):
+    config = load_config(EXAMPLES / f"{example}.toml", {})
+    decoder = Decoder(config)
+    for records in itertools.permutations([*VISITS[example], login]):
+        bench = Bench(config)
+        for record in records:
+            decoded = decoder.decode(messages_of([record], config.inputs[0].topic, bench.now))
+            assert not decoded.refused
+            bench.engine.apply(decoded.events, bench.now)
+            bench.wait(MINUTE)
+        bench.wait(2 * HOUR)
+        assert bench.counts()[config.experiments["home"].arms[0]] == (1, joins, not joins)
+        assert not bench.dead_letters
 
 
 def test_debezium():
