@@ -142,6 +142,14 @@ def test_a_reward_goes_to_a_decision_under_a_linked_id(work):
     assert joined(work, events, *options, feedback="implicit") == (3, 2, 1)
 
 
+@pytest.mark.parametrize("has_config", [True, False])
+def test_a_login_for_every_experiment_is_followed_with_or_without_a_config(work, has_config):
+    events = [decision(1, unit="7"), decision(2, unit="8"), reward(None, 1, unit="user")]
+    logins = work.write("logins.csv", "type,experiment,unit,Previous Unit\nidentify,*,user,7.0\n")
+    options = ["--implicit=1h", "--close-windows", *["--config", work.config] * has_config]
+    assert report(work.write("log.jsonl", events), logins, *options)["logged"]["value"] == 0.5
+
+
 def test_a_reward_goes_to_its_units_latest_decision(work):
     views = "user,arm,p,timestamp\n" + "".join(
         f"{user},{arm},0.5,{START + minute * MINUTE}\n"

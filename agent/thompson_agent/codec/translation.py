@@ -95,12 +95,12 @@ def _ordinary(raw: bytes, record: Record, config: Config) -> list[Translated]:
 
 
 def _identify_everywhere(raw: bytes, event: Record, config: Config) -> list[Translated]:
-    """An identify event for each experiment of the config."""
+    """An identify event for each experiment of the config. With none, the event stays as it is."""
     # A copy for an experiment that is named "*" would be multiplied again whenever it is decoded.
     names = [name for name in config.experiments if name != EVERY_EXPERIMENT]
     _check_copies(raw, len(names))
     copies = (event | {"type": "identify", "experiment": name} for name in names)
-    return [_alone(each, each, None) for each in copies]
+    return [_alone(each, each, None) for each in copies] or [(raw, event, None)]
 
 
 def _check_copies(raw: bytes, experiments: int) -> None:

@@ -23,7 +23,7 @@ from thompson_agent.core.contexts import Context
 from thompson_agent.core.errors import InputError
 from thompson_agent.core.events import Source
 from thompson_agent.core.grouping import groups, numbered
-from thompson_agent.core.names import as_name
+from thompson_agent.core.names import EVERY_EXPERIMENT, as_name
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.kafka.schema_registry import registry_of
 from thompson_agent.models import model_class
@@ -122,7 +122,12 @@ class LogCollector:
         self.first_skipped = self.first_skipped or fault
 
     def finish(self) -> None:
-        """Refuses a bad row of an experiment whose log turned out to have no separate decisions."""
+        """Refuses a bad row of an experiment whose log turned out to have no separate decisions.
+
+        Links for every experiment are shared out here if there was no config to name them.
+        """
+        for name in self.histories:
+            self._links[name] |= self._links[EVERY_EXPERIMENT]
         for name, (source, message) in self._bad_rows.items():
             if not self.histories[name].has_decisions and not self._skip_invalid:
                 self.refuse(source, message)
@@ -167,7 +172,8 @@ class LogCollector:
     def _add_links(self, events: EventBatch) -> None:
         """A link holds however long before the evaluated period it was sent."""
         for name, *pair in zip(events.experiment, events.previous_unit, events.unit, strict=True):
-            if self._only in (None, name) and (link := tuple(pair)) not in self._links[name]:
+            is_wanted = self._only in (None, name) or name == EVERY_EXPERIMENT
+            if is_wanted and (link := tuple(pair)) not in self._links[name]:
                 self._links[name][link] = None
                 self._count(1)
 
