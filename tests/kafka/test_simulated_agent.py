@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from tests.support.engines import impression, reward
+from tests.support.engines import bought, impression, reward, viewed
 from tests.support.scraping import fetch
 from tests.support.simulated import SimulatedDeployment
 from thompson_agent.monitoring.routes import serving
@@ -60,6 +60,22 @@ def test_a_backlog_many_windows_deep_is_joined_across_agents(deploy):
         assert [deployment.counts(name)["a"] for name in names] == [(601, 180, 421)] * 3
         assert deployment.metric("bandit_forwarded_events_total") > 0
         assert "No dead letters" in deployment.command("dead-letters", "list").stdout
+
+
+def test_a_login_is_forwarded_once_to_the_owner_of_every_experiment(deploy):
+    names = ["home", "cart", "search"]
+    with deploy(dict.fromkeys(names, ON_REQUEST | {"feedback": "implicit"})) as deployment:
+        deployment.keep_running(2)
+        deployment.until(lambda: len(deployment.logs("ready")) >= 2)
+        deployment.settle()
+        login = {"type": "identify", "experiment": "*", "unit": "user", "previous_unit": "anon"}
+        deployment.send(*(viewed("anon", experiment=name) for name in names), partition=0)
+        deployment.send(*(bought("user", experiment=name) for name in names), partition=1)
+        deployment.send(login, partition=2)
+        deployment.settle()
+        assert [deployment.counts(name)["a"] for name in names] == [(1, 1, 0)] * 3
+        assert deployment.metric("bandit_events_total", type="identify", outcome="applied") == 3
+        assert deployment.metric("bandit_forwarded_events_total") > 0
 
 
 def test_messages_of_very_many_events_are_spread_over_commits_or_refused(deploy):

@@ -54,11 +54,25 @@ def test_a_unit_keeps_its_arm_on_every_instance_and_route(server, locked):
     assert [locked.evaluate("a/b é", targetingKey=unit).body["value"] for unit in units] == arms
 
 
-def test_a_reward_finds_its_decision_by_the_unit_however_long(server, site):
+def test_a_reward_finds_its_decision_by_any_id_of_the_unit_however_long(server, site):
     for unit in ("user-42", 42, "x" * 1000):
         server.evaluate("units", targetingKey=unit, eligible=["a"])
         assert server.reward("units", unit=unit, reward=1).status == 202
     until(lambda: site.counts("units")["a"] == (3, 3, 0))
+
+    # Each way of linking joins one more order with the view of another id.
+    links = [{"unit": f"user-{n}", "previous_unit": str(n) * 1000} for n in range(5)]
+    for link in links[:4]:
+        server.choose("units", unit=link["previous_unit"], eligible=["b"])
+    assert server.post("/v1/identify", links[0]).status == 202
+    assert server.post("/v1/experiments/units/identify", links[1]).status == 202
+    server.reward("units", reward=1, **links[2])
+    server.evaluate("units", targetingKey="user-3", previous_unit="3" * 1000, eligible=["c"])
+    server.choose("units", eligible=["c"], **links[4])
+    for unit in ("user-0", "user-1", "4" * 1000):
+        server.reward("units", unit=unit, reward=1)
+    server.reward("units", unit="user-3", arm="b", reward=1)
+    until(lambda: [site.counts("units")[arm] for arm in "bc"] == [(4, 4, 0), (2, 1, 0)])
 
 
 def test_a_refund_is_taken_where_rewards_are_summed(server):
