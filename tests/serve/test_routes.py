@@ -69,6 +69,7 @@ def test_a_reward_finds_its_decision_by_any_id_of_the_unit_however_long(server, 
     server.reward("units", reward=1, **links[2])
     server.evaluate("units", targetingKey="user-3", previous_unit="3" * 1000, eligible=["c"])
     server.choose("units", eligible=["c"], **links[4])
+    assert server.evaluate("home", previous_unit="alone").status == 200
     for unit in ("user-0", "user-1", "4" * 1000):
         server.reward("units", unit=unit, reward=1)
     server.reward("units", unit="user-3", arm="b", reward=1)

@@ -68,7 +68,7 @@ def reward(
     event: Event = {"type": "reward", "reward": arguments.reward(value)}
     if isinstance(decision, Decision):
         event["experiment"], event["decision_id"], event["arm"] = decision[:3]
-        names |= {"experiment": None, "arm": None, "segment": decision.segment}
+        names = {"segment": decision.segment, "event_id": names["event_id"]}
     elif names["experiment"] is None or (decision, unit, names["arm"]) == (None, None, None):
         raise TypeError(
             "reward needs a Decision, or experiment= with a decision's id, unit= or arm="

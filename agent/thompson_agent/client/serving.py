@@ -186,15 +186,17 @@ class Client:
         `previous_unit` is linked to `unit`, as by `identify`.
         """
         names = {"experiment": experiment, "arm": arm, "segment": segment, "event_id": event_id}
-        names["previous_unit"] = arguments.previous_unit(previous_unit, unit)
-        return self._put_reward(events.reward(decision, value, unit, timestamp, names))
+        event = events.reward(decision, value, unit, timestamp, names)
+        if previous_unit is not None:
+            event["previous_unit"] = arguments.previous_unit(previous_unit, unit)
+        return self._put_reward(event)
 
     def report(self, event: Mapping[str, Any]) -> bool:
         """Like `reward`, from a reward event's fields. The agent checks their values."""
         return self._put_reward(events.reward_of_fields(event))
 
     def identify(self, unit: Name, previous_unit: Name, *, experiment: Name | None = None) -> bool:
-        """Queues word that two ids are one person's, as at a login. Returns what `reward` does.
+        """Links two ids of one person, as at a login. Returns False if `reward` would.
 
         The link holds in `experiment`, or else in every experiment of the agent's config.
         """
