@@ -45,6 +45,18 @@ EXPECTED = """
               WHERE later.user = seen.user AND later.name = seen.name
                 AND later.at > seen.at AND later.at <= bought.at
           )
+        UNION
+        -- With no exposure in the window before it, a purchase goes to the first just after it.
+        SELECT seen.id
+        FROM events AS bought
+        JOIN exposures AS seen ON seen.user = bought.user
+        WHERE bought.action = 'purchase'
+          AND seen.at - bought.at BETWEEN 1 AND :skew
+          AND NOT EXISTS (
+              SELECT 1 FROM exposures AS earlier
+              WHERE earlier.user = seen.user AND earlier.name = seen.name
+                AND earlier.at >= bought.at - :window AND earlier.at < seen.at
+          )
     )
     SELECT name, variant, count(*), count(credited.id), count(*) - count(credited.id)
     FROM exposures LEFT JOIN credited USING (id)
@@ -129,7 +141,8 @@ def counts_by_sql(events):
         insert = "INSERT INTO events VALUES (:id, :user, :at, :action, :name, :variant)"
         database.executemany(insert, (event | event["test"] for event in events))
         counts = {name: {} for name in NAMES}
-        for name, variant, *numbers in database.execute(EXPECTED, {"window": 10 * MINUTE}):
+        spans = {"window": 10 * MINUTE, "skew": 5 * MINUTE}
+        for name, variant, *numbers in database.execute(EXPECTED, spans):
             counts[name][variant] = tuple(numbers)
         return counts
 
