@@ -104,8 +104,8 @@ def headline() -> list:
     figures = [
         winner.text_mode(style.BigValueTextMode.NAME).thresholds(colours("text", (1, "green"))),
         figure(
-            "Most traffic",
-            "The arm with the largest share now. That is no proof that it is better.",
+            "Largest allocation",
+            "The arm that is drawn most now. That is no proof that it is better.",
             SHARE,
             f'topk(1, max by (arm) (bandit_allocation_ratio{{{ONE}, arm!="__other__"}}))',
             "{{arm}}",

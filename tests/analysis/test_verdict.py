@@ -1,6 +1,7 @@
 """Winner, gain, outlook and warnings, from events through the engine."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -124,7 +125,7 @@ def test_a_rise_in_all_rates_makes_neither_a_winner_nor_a_gain():
     found = verdict(bench)
     assert found.summary.probability_best[0] > 0.999
     assert found.winner is None and abs(found.gain.estimate) < 50
-    assert said(bench) == "a gets most of the traffic (>99.9%), but is not proven better."
+    assert said(bench) == "a gets most of the traffic (99.0%), but is not proven better."
 
 
 def test_the_winner_and_the_gain_over_a_split_and_a_baseline_survive_a_restart():
@@ -166,9 +167,13 @@ def test_a_new_arm_is_no_leader_and_must_be_beaten_too():
     days(bench, {"a": (500, 10_000), "b": (100, 10_000)})
     bench.send({"type": "arms", "add": ["new"]})
     assert (verdict(bench).summary.leader, verdict(bench).winner) == (0, None)
-    assert said(bench) == (
-        "new gets most of the traffic (95%) while it is being tried. No arm is proven better. "
-        "No feedback yet on new."
+    assert said(bench) == "No arm is clearly ahead yet. No feedback yet on new."
+    bench.ask(11_000)
+    bench.ask(11_000)
+    assert re.fullmatch(
+        r"new gets most of the traffic \(9\d%\) while it is being tried. No arm is proven better. "
+        "No feedback yet on new.",
+        said(bench),
     )
     bench.send({"type": "arms", "retire": ["new"]})
     assert verdict(bench).winner == 0

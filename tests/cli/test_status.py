@@ -52,7 +52,7 @@ def test_json_has_the_contracts_fields_for_each_segment(status, bench):
 
 def test_the_table_leads_with_the_leader(status, bench):
     lines = status(bench).stdout.splitlines()
-    assert lines[0] == "home: b gets most of the traffic (>99.9%), but is not proven better."
+    assert lines[0] == "home: b looks best so far, but is not proven better."
     assert [line.split()[0] for line in lines[3:6]] == ["b", "a", "c"]
     assert lines[3].split()[2:5] == ["30", "70", "30.4%"] and "(retired)" in lines[5]
     assert lines[-1].split()[0] == "de"

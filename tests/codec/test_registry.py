@@ -250,7 +250,7 @@ def test_a_bad_proto_file_and_a_missing_extra_are_named(monkeypatch):
 @pytest.mark.parametrize("schema_id", [0, 10**6, 2**32 - 1])
 def test_an_id_that_the_registry_does_not_know_is_a_dead_letter(registry, schema_id):
     _, [letter] = decode(schema_id.to_bytes(5) + b"x", decoder_of(registry))
-    assert letter[1:] == ("unreadable", f"the schema registry has no schema {schema_id}")
+    assert letter[1:3] == ("unreadable", f"the schema registry has no schema {schema_id}")
 
 
 @pytest.mark.parametrize(

@@ -216,7 +216,7 @@ def test_refusals_name_their_cause(event, reason, words):
     bench = Bench(model="contextual")
     bench.ask(context=WIDE)
     assert len(bench.send(event, {"type": "request", "context": {"f1": 7}})) == 1
-    ((_, given, message),) = bench.dead_letters
+    ((_, given, message, _),) = bench.dead_letters
     assert given == reason and words in message
     assert bench.view().arms == ("a", "b", "c")
 

@@ -78,6 +78,28 @@ def test_a_login_is_forwarded_once_to_the_owner_of_every_experiment(deploy):
         assert deployment.metric("bandit_forwarded_events_total") > 0
 
 
+def test_each_owner_hears_of_rewards_that_the_codec_refuses_and_of_their_retry(deploy):
+    names = ["home", "cart", "search"]
+    with deploy(dict.fromkeys(names, ON_REQUEST)) as deployment:
+        failing = partial(deployment.metric, "bandit_warning", kind="refused_rewards")
+        deployment.keep_running(2)
+        deployment.until(lambda: len(deployment.logs("ready")) >= 2)
+        order = b'{"experiment": "%b", "arm": "%b", "reward": %b}'
+        spoilt = (b"home", b"a", b'"1,200"'), (b"cart", b"a", b"1,200"), (b"search", b"new", b"1")
+        for partition in range(3):
+            deployment.send(*[order % each for each in spoilt] * 2, partition=partition)
+        deployment.settle()
+        assert len(deployment.records("dead-letters")) == 18
+        assert [failing(experiment=name) for name in names] == [1, 1, 1]
+
+        deployment.send({"type": "arms", "experiment": "search", "add": ["new"]})
+        deployment.settle()
+        deployment.command("dead-letters", "retry")
+        deployment.settle()
+        assert [deployment.views()[name].reward_tally.refused for name in names] == [6, 6, 0]
+        assert [failing(experiment=name) for name in names] == [1, 1, 0]
+
+
 def test_messages_of_very_many_events_are_spread_over_commits_or_refused(deploy):
     line = b'{"experiment":"home","arm":"a","reward":1}\n'
     with deploy({"home": ON_REQUEST}) as deployment:

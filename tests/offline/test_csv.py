@@ -46,7 +46,7 @@ def read(tmp_path):
         rows = []
         for lines in reader.read(*find_inputs(path)):
             rows += zip(lines.numbers, map(json.loads, lines.values), strict=True)
-            rows += [(source.offset, message) for source, _, message in lines.faults]
+            rows += [(source.offset, message) for source, _, message, _ in lines.faults]
         return sorted(rows, key=lambda row: row[0])
 
     return read

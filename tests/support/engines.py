@@ -8,7 +8,7 @@ from thompson_agent.codec.decoder import Decoder
 from thompson_agent.codec.outputs import encode_decisions
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import Messages
-from thompson_agent.core.events import Source
+from thompson_agent.core.events import Source, lost_rewards
 from thompson_agent.engine.engine import Engine
 from thompson_agent.snapshots.cells import as_changes, replay
 from thompson_agent.snapshots.format import pack, unpack
@@ -52,6 +52,8 @@ class Bench:
         ]
         decoded = self._decoder.decode(Messages.of(topic, sources), most=10**9)
         self.dead_letters += decoded.refused
+        for lost in lost_rewards(decoded.refused):
+            self.engine.note_lost(lost)
         return decoded.events
 
     def send(self, *events, watermark=None, **origin):

@@ -48,10 +48,17 @@ CHECKS = (
         "Check the reward pipeline.",
     ),
     Check(
+        "rewards_do_not_join",
+        symptoms.rewards_do_not_join,
+        "Rewards arrive, but for many pulls none has joined a decision of {arms}.",
+        "Send the same unit or decision_id with a view and its reward, and check their timestamps. "
+        "Then reset the experiment.",
+    ),
+    Check(
         "refused_rewards",
         symptoms.refused_rewards,
-        "Rewards are being refused, so their decisions {effect} and the means are off.",
-        "{remedy}",
+        "Many rewards have been refused, so their decisions {effect} and the means are off.",
+        "{remedy} Mend the cause, and then retry them or reset the experiment.",
     ),
     Check(
         "one_unit_dominates",
@@ -70,8 +77,27 @@ CHECKS = (
     Check(
         "window_cut_off",
         symptoms.window_cut_off,
-        "The window of {window} seems to cut off rewards.",
-        "Lengthen it.",
+        "The window of {window} seems to cut off rewards{whose}.",
+        "Lengthen it, and reset the experiment.",
+    ),
+    Check(
+        "sample_ratio",
+        symptoms.sample_ratio,
+        "Pulls contradict their logged probabilities: {arms} got {share:.0%} {way} than is due.",
+        "Look for impressions that are lost or sent twice, or for a wrong probability. "
+        "Then reset the experiment.",
+    ),
+    Check(
+        "ignored_refunds",
+        symptoms.ignored_refunds,
+        "Refunds of {amount:,.6g} have been ignored, as only a decision's first reward counted.",
+        'Set combine = "sum". If they are over 1% of the total, also reset the experiment.',
+    ),
+    Check(
+        "outlier",
+        symptoms.outlier,
+        "One reward, of {size:,.6g}, is {part} of the total.",
+        "Set reward_range and clip = true, and reset the experiment.",
     ),
 )
 
@@ -101,6 +127,12 @@ NOTICES = (
         lambda summary: summary.ignores_trend,
         "The arms' rates move together over time, which can put the wrong arm first.",
         'Set trend = "shared".',
+    ),
+    Check(
+        "short_window",
+        symptoms.window_is_short,
+        "The window of {window} seems to cut off rewards, but no arm is seen to lose by it.",
+        "Lengthen it to count them.",
     ),
     Check(
         "model_too_large",

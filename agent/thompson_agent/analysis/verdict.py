@@ -7,9 +7,10 @@ from thompson_agent.analysis.checks import CHECKS, NOTICES, Finding, findings
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.gain import Gain, gain_of
 from thompson_agent.analysis.lift import Lifts, lifts_of
-from thompson_agent.analysis.outlook import Outlook, outlook_of
+from thompson_agent.analysis.outlook import Outlook, Race
 from thompson_agent.analysis.personal_gain import personal_gain_of
 from thompson_agent.analysis.summary import Summary, largest_segments
+from thompson_agent.analysis.traffic import is_steered, recent_shares, running_time
 from thompson_agent.analysis.winner import Contest
 from thompson_agent.core.arrays import Indices
 from thompson_agent.models.views import ComparisonView
@@ -64,16 +65,25 @@ class Verdict:
     def notices(self) -> list[Finding]:
         return findings(NOTICES, self.summary)
 
+    @cached_property
+    def wait(self) -> float:
+        """The seconds for which the experiment must still run, by `min_duration`."""
+        least = self._view.settings.min_duration
+        return max(least - running_time(self._view), 0) / 1000 if least else 0.0
+
     @property
     def held_back_by(self) -> list[str]:
         """All that forbids a winner for now, whatever the evidence."""
-        return [each.kind for each in self.failed_checks]
+        return [each.kind for each in self.failed_checks] + ["min_duration"] * (self.wait > 0)
 
     @cached_property
+    def has_proof(self) -> bool:
+        """The sequential test has found the leader better than each other active arm."""
+        return self._contest is not None and self._contest.beats(self._rivals)
+
+    @property
     def winner(self) -> int | None:
-        """The leader, once the sequential test has found it better than each other active arm."""
-        contest = self._contest
-        return self.summary.leader if contest and contest.beats(self._rivals) else None
+        return self.summary.leader if self.has_proof and not self.wait else None
 
     @cached_property
     def gain(self) -> Gain | None:
@@ -118,7 +128,13 @@ class Verdict:
         if gaps.min() <= 0 or not summary.is_tried[rivals].all():
             return None
         missing = contest.needed - contest.leads[rivals].clip(0, contest.needed)
-        return outlook_of(self.evidence, gaps, missing, self._view.settings.min_probability)
+        if (race := Race.of(self.evidence, gaps, missing, self.wait)) is None:
+            return None
+        if is_steered(self._view):
+            return race.at_best_floor(self._view.settings.min_probability)
+        shares = recent_shares(self._view, self._view.segments.index(summary.counts))
+        is_split = shares[self._view.active].all()
+        return race.at_split(float(shares[summary.leader]), shares[rivals]) if is_split else None
 
     @cached_property
     def dissenters(self) -> list[Summary]:

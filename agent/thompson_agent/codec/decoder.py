@@ -19,6 +19,7 @@ import orjson
 
 from thompson_agent.codec import messages as parsing
 from thompson_agent.codec import rules, timestamps
+from thompson_agent.codec.blame import Blame
 from thompson_agent.codec.columns import FieldColumns
 from thompson_agent.codec.contexts import read_contexts
 from thompson_agent.codec.direct import Parse, decode_directly
@@ -72,6 +73,7 @@ class Decoder:
             topic: Translator(topic, config, [each for each in mappings if each.topic == topic])
             for topic in dict.fromkeys(each.topic for each in mappings)
         }
+        self._blame = Blame(config, mappings)
         self._unmapped = lru_cache(lambda topic: Translator(topic, config, []))
 
     def decode(self, messages: Messages, most: int = limits.MESSAGE_EVENTS) -> Decoded:
@@ -177,7 +179,7 @@ class Decoder:
         raws = COLUMNS["raw"].array(messages.values, len(messages))[rows]
         table = FieldTable.of_events(events[: len(rows)], lambda row: parse(raws[row]))
         batch, refusals = self._validate(table, rows, messages, raw=raws)
-        return _without_refused(batch, rows, refusals, messages)
+        return _without_refused(batch, rows, refusals, messages, self._blame)
 
     def _from_records(
         self, translated: list[Translated], rows: Indices, messages: Messages
@@ -194,7 +196,7 @@ class Decoder:
         for row, refusal in refusals.items():
             if mapping := mappings[row]:
                 refusals[row] = Refusal(refusal.reason, mapping.explain(refusal.message))
-        return _without_refused(batch, rows, refusals, messages)
+        return _without_refused(batch, rows, refusals, messages, self._blame)
 
     def _validate(
         self, table: FieldTable, rows: Indices, messages: Messages, **given: np.ndarray
@@ -222,14 +224,15 @@ class Decoder:
 
 
 def _without_refused(
-    batch: EventBatch, rows: Indices, refusals: dict[int, Refusal], messages: Messages
+    batch: EventBatch, rows: Indices, refusals: dict[int, Refusal], messages: Messages, blame: Blame
 ) -> _Partial:
     if not refusals:
         return _Partial(batch, rows, [])
     refused = []
     for row, refusal in sorted(refusals.items()):
         source = messages.source(rows[row])._replace(value=batch.raw[row])
-        refused.append((int(rows[row]), DeadLetter(source, refusal.reason, refusal.message)))
+        letter = DeadLetter(source, refusal.reason, refusal.message, blame.losers(batch, row))
+        refused.append((int(rows[row]), letter))
     kept = np.delete(np.arange(len(rows)), list(refusals))
     return _Partial(batch.take(kept), rows[kept], refused)
 

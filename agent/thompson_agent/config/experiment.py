@@ -72,6 +72,8 @@ class ExperimentSettings(Section):
     """Split evenly until every active arm has this many observations."""
     baseline: Name | None = None
     """Gain is measured over this arm, and not over an even split."""
+    min_duration: Duration | None = None
+    """No winner is called before the experiment has run this long, in event time."""
     reshape: float = Field(default=1.0, ge=0.01, le=10)
     """Scales each posterior's spread when deciding. Under 1 explores less."""
     segment_strength: float = Field(default=10.0, ge=0)

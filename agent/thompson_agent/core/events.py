@@ -1,5 +1,6 @@
 """Where an event came from, and the events that the agent writes. Times are epoch milliseconds."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
@@ -28,9 +29,11 @@ class DeadLetter(NamedTuple):
     source: Source
     reason: Reason
     message: str
+    experiments: tuple[str, ...] = ()
+    """If no experiment has seen it: those that may have lost a reward by it."""
 
 
-_LATEST_REFUSALS = 8
+LATEST_REFUSALS = 8
 """How many refusals are kept for the status page."""
 
 
@@ -42,16 +45,31 @@ class Refused(NamedTuple):
     reason: str
     message: str
 
+    @classmethod
+    def of(cls, letter: DeadLetter) -> "Refused":
+        return cls(letter.source.timestamp, letter.reason.value, printable(letter.message, 200))
+
 
 def with_refusals(
     earlier: tuple[Refused, ...], letters: Sequence[DeadLetter]
 ) -> tuple[Refused, ...]:
     """The latest few of both, oldest first."""
-    newer = (
-        Refused(source.timestamp, reason.value, printable(message, 200))
-        for source, reason, message in letters[-_LATEST_REFUSALS:]
-    )
-    return (*earlier, *newer)[-_LATEST_REFUSALS:]
+    return (*earlier, *map(Refused.of, letters[-LATEST_REFUSALS:]))[-LATEST_REFUSALS:]
+
+
+class LostRewards(NamedTuple):
+    """Tells an experiment of rewards that were refused before they reached it."""
+
+    experiment: str
+    number: int
+    """It is negative for refused rewards that have been sent again."""
+    latest: Refused
+
+
+def lost_rewards(letters: Sequence[DeadLetter]) -> list[LostRewards]:
+    counts = Counter(name for letter in letters for name in letter.experiments)
+    latest = {name: letter for letter in letters for name in letter.experiments}
+    return [LostRewards(name, counts[name], Refused.of(latest[name])) for name in counts]
 
 
 class Decisions(NamedTuple):

@@ -15,6 +15,7 @@ from thompson_agent.config.root import Config
 from thompson_agent.core import limits
 from thompson_agent.core.batch import EventBatch
 from thompson_agent.core.errors import ConfigError
+from thompson_agent.core.events import LostRewards
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason, Refusal
 from thompson_agent.engine.arm_features import checked_features
@@ -138,6 +139,13 @@ class Engine:
                 self._defer(experiment, own)
             else:
                 self._apply_in_order(names[number], own, step)
+
+    def note_lost(self, lost: LostRewards) -> bool:
+        """Returns whether there is such an experiment."""
+        if experiment := self._roster.experiments.get(lost.experiment):
+            experiment.quality.note_lost(lost)
+            self._note_change(lost.experiment)
+        return experiment is not None
 
     def advance(self, watermark: int) -> None:
         """All input that arrived before this time has been applied. Closes what that makes due."""

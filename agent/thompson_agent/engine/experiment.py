@@ -137,8 +137,9 @@ class Experiment:
         if run.kinds[Kind.REQUEST]:
             self.decider.accept(run)
         run.finish(step.outputs)
-        self.quality.note_run(run, shown, letters[before:])
+        self.quality.note_run(run, letters[before:])
         if len(shown):
+            self.quality.note_impressions(run, shown, self.beliefs.paused_on is not None)
             audit = self.allocations.audit
             review_impressions(run, shown, self.policies, self.regret, audit, step.now)
         self._visits.catch_up()
@@ -175,7 +176,7 @@ class Experiment:
         letters, before = step.outputs.dead_letters, len(step.outputs.dead_letters)
         due = self.joiner.advance(watermark, step)
         due |= self.ageing.advance(watermark)
-        self.quality.note_refusals(letters[before:])
+        self.quality.note_expired(letters[before:], self.joiner.rewards)
         due |= self.seen.expire(watermark)
         due |= self.setup.commands.expire(watermark)
         return self._forget_arms(step) or due
@@ -231,7 +232,7 @@ class Experiment:
         self.model = model_class(self.settings)(self.settings, cells)
         self._assemble_joining(cells, head.get("joiner", {}))
         self._assemble_deciding(cells, head)
-        self.quality = DataQuality(cells, head)
+        self.quality = DataQuality(cells, head, self.store, self.catalogue, self.counts.periods)
         self.forgotten_pulls: int = head.get("forgotten_pulls", 0)
         self._configure_parts(0)
         self._describe_arms()
@@ -287,6 +288,7 @@ class Experiment:
             part.configure(self.settings)
         for user in (self.admission, self.joiner, self.beliefs, self.decider, self._visits):
             user.configure(self.settings)
+        self.quality.configure(self.settings)
         self._grow()
         self.counts.configure(self.settings, now)
 
@@ -357,7 +359,7 @@ class Experiment:
         is_used = self.store.arms_in_use()
         slots = [slot for slot in due if not is_used[slot]]
         self.forgotten_pulls += int(self.counts.observed["pulls"][:, slots].sum())
-        for part in (self.counts, self.model, self.allocations.audit):
+        for part in (self.counts, self.model, self.allocations.audit, self.quality.late):
             part.clear_arms(slots)
         self.catalogue.forget(slots)
         self._note_rules()

@@ -141,6 +141,11 @@ class Run:
         self._refusals[index] = reason, message
         self._statuses[index] = Status.REFUSED
 
+    def refused(self) -> list[tuple[int, Reason]]:
+        """The index of each event that has been refused, with the reason."""
+        at = self.having(Status.REFUSED).nonzero()[0].tolist() if self._refusals else []
+        return [(index, self._refusals[index][0]) for index in at]
+
     def still_open(self, at: Indices) -> Flags:
         return np.equal(self._statuses[at], 0)
 

@@ -106,6 +106,50 @@ class RecentShare(NamedTuple):
     whole: float = 0.0
 
 
+class RewardTally(NamedTuple):
+    """What has become of the reward events since the last reset."""
+
+    zeros: float = 0.0
+    """Those that were 0, and not refused."""
+    refused: float = 0.0
+    """For any reason but lateness, less those that have been sent again."""
+    late: float = 0.0
+    """Those that were not 0, and were refused as late."""
+    ignored_refunds: float = 0.0
+    """The sum of the refunds that `combine = "first"` has dropped, as a positive amount."""
+    sized: float = 0.0
+    """The other rewards, where they count in full, however large. The fields below are of those."""
+    log_sizes: float = 0.0
+    """The sum of the logarithms of their sizes."""
+    largest: float = 0.0
+
+
+class LateRewardsView(NamedTuple):
+    """[arm]: unattributed rewards whose unit last saw that arm, longer than a window before."""
+
+    seen: Floats
+    due: Floats
+    """How they would fall on the arms if they followed the pulls of their time."""
+
+
+@dataclass(frozen=True, eq=False)
+class SampleRatioView:
+    """Sums over the impressions that logged a probability p, for each bin of arms."""
+
+    impressions: int
+    bins: Indices
+    """The bin of each of the experiment's arms. The other arrays are by bin."""
+    pulls: Floats
+    seen: Floats
+    """The sum of 1/p."""
+    due: Floats
+    """The most that `seen` is expected to be: 1 for each impression and active arm."""
+    scatter: Floats
+    """The sum of the squares of what each impression added to `seen − due`."""
+    scatter_of_rest: Floats
+    """The same for all the other bins together."""
+
+
 @dataclass(frozen=True, eq=False)
 class ExperimentView:
     name: str
@@ -154,6 +198,11 @@ class ExperimentView:
     recent_refused: RecentShare = field(default_factory=RecentShare)
     """Refused rewards, among those that were neither 0 nor late."""
     recent_fallbacks: RecentShare = field(default_factory=RecentShare)
+    reward_tally: RewardTally = field(default_factory=RewardTally)
+    late_by_unit: LateRewardsView | None = None
+    sample_ratio: SampleRatioView | None = None
+    watermark: int | None = None
+    """How far the input had been read."""
     refusals: tuple[Refused, ...] = ()
     """The latest of its events that were refused, oldest first."""
     context: ContextView | None = None

@@ -78,7 +78,7 @@ def send_again(config: Config, letters: Iterator[Letter]) -> int:
     with closing(adapter.writer()) as writer:
         for sent, letter in enumerate(letters, 1):
             forwarded = repartition.RepartitionRecord(
-                [letter.source], retry=(letter.retry_key, letter.offset)
+                [letter.source], retry=(letter.retry_key, letter.offset), reason=letter.reason
             )
             writer.send(rekeyed, letter.partition % home_count, None, repartition.pack(forwarded))
             if not sent % _FLUSH_EVERY:

@@ -1,4 +1,4 @@
-"""Records of the rekeyed topic: events for their owner, retried dead letters, and watermarks."""
+"""Records of the rekeyed topic: what is for an experiment's owner, retries, and watermarks."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import orjson
 
 from thompson_agent.core import limits
-from thompson_agent.core.events import Source
+from thompson_agent.core.events import LostRewards, Refused, Source
 from thompson_agent.snapshots.format import Damaged, seal, unseal
 
 VERSION = 1
@@ -15,6 +15,7 @@ write, so a release may write a new version only once the release before it can 
 
 _ORIGIN_BYTES = 80
 """The most that a source adds to a record, beside its value and its topic's name."""
+_LOST_PER_RECORD = 100
 
 
 class RepartitionRecord(NamedTuple):
@@ -23,12 +24,18 @@ class RepartitionRecord(NamedTuple):
     """Home partitions, and the time up to which their input has been read and forwarded."""
     retry: tuple[str, int] | None = None
     """For a retry: the `retry_key` and offset of the dead letter that is its only source."""
+    reason: str = ""
+    """For a retry: why the dead letter was refused."""
+    lost: Sequence[LostRewards] = ()
 
 
 def pack(forwarded: RepartitionRecord) -> bytes:
     values = [source.value or b"" for source in forwarded.sources]
     origins = [(len(source.value or b""), *source[1:]) for source in forwarded.sources]
     header = orjson.dumps((origins, forwarded.watermark, forwarded.retry))
+    # These follow the values, where an agent that does not know them does not look.
+    if forwarded.reason or forwarded.lost:
+        values.append(orjson.dumps((forwarded.reason, forwarded.lost), default=tuple))
     return seal(b"".join([header, b"\n", *values]), VERSION)
 
 
@@ -43,7 +50,9 @@ def unpack(record: bytes) -> RepartitionRecord:
     for size, *origin in origins:
         sources.append(Source(values[at : at + size], *origin))
         at += size
-    return RepartitionRecord(sources, watermark, retry)
+    reason, rows = orjson.loads(values[at:]) if at < len(values) else ("", ())
+    lost = tuple(LostRewards(name, number, Refused(*latest)) for name, number, latest in rows)
+    return RepartitionRecord(sources, watermark, retry, reason, lost)
 
 
 def pack_events(sources: Iterable[Source]) -> Iterator[bytes]:
@@ -59,6 +68,11 @@ def pack_events(sources: Iterable[Source]) -> Iterator[bytes]:
         room -= size
     if taken:
         yield pack(RepartitionRecord(taken))
+
+
+def pack_lost(lost: Sequence[LostRewards]) -> Iterator[bytes]:
+    for start in range(0, len(lost), _LOST_PER_RECORD):
+        yield pack(RepartitionRecord([], lost=lost[start : start + _LOST_PER_RECORD]))
 
 
 def pack_watermark(homes: Sequence[int], watermark: int) -> bytes:

@@ -12,7 +12,7 @@ from thompson_agent.codec.framing import RegistryUnavailable
 from thompson_agent.config.root import Config
 from thompson_agent.core import limits
 from thompson_agent.core.batch import EventBatch, Kind, Messages
-from thompson_agent.core.events import DeadLetter, Source
+from thompson_agent.core.events import DeadLetter, LostRewards, Refused, Source, lost_rewards
 from thompson_agent.core.grouping import groups, numbered
 from thompson_agent.core.refusals import Reason
 from thompson_agent.host import Host
@@ -38,6 +38,8 @@ class Routed:
     """How many experiments its events name."""
     waiting: str | None = None
     """Why the next record cannot be read yet. No window may close meanwhile."""
+    lost: dict[int, list[LostRewards]] = field(default_factory=dict)
+    """By home partition, like the events."""
 
 
 class Partitioner(dict[str, int]):
@@ -62,6 +64,8 @@ class Router:
         self._rekeyed = config.kafka.names.rekeyed
         self._homes = Partitioner(home_count)
         self._shards = shards
+        self._lost: list[LostRewards] = []
+        """What the rekeyed records of this call of `route` have told."""
 
     def route(self, polled: list[Messages], most: int = limits.MESSAGE_EVENTS) -> Routed:
         """Stops early after the message that reaches `most` events, or at a message whose schema
@@ -80,7 +84,11 @@ class Router:
         names, numbers = numbered(events.experiment.tolist())
         homes = np.array([self._homes[name] for name in names], np.intp)
         by_home = {home: events.take(rows) for home, rows in groups(homes[numbers])}
-        return Routed(by_home, refused, skipped, records, len(names), waiting)
+        lost: dict[int, list[LostRewards]] = {}
+        for each in (*self._lost, *lost_rewards(refused)):
+            lost.setdefault(self._homes[each.experiment], []).append(each)
+        self._lost = []
+        return Routed(by_home, refused, skipped, records, len(names), waiting, lost)
 
     def _read(self, polled: list[Messages], room: int) -> Iterator[Decoded]:
         for messages in polled:
@@ -115,7 +123,15 @@ class Router:
         shard.unsaved = True
         if forwarded.retry and not shard.admit_retry(*forwarded.retry):
             return _NOTHING
-        return _joined(parts)._replace(consumed=1)
+        decoded = _joined(parts)._replace(consumed=1)
+        self._lost += forwarded.lost
+        return self._retried(decoded, forwarded.reason) if forwarded.retry else decoded
+
+    def _retried(self, decoded: Decoded, reason: str) -> Decoded:
+        """A reward that can now be read is lost no longer. One that cannot has been counted."""
+        names = decoded.events.experiment[decoded.events.kind <= Kind.TOTALS].tolist()
+        self._lost += [LostRewards(name, -1, Refused(0, reason, "")) for name in names]
+        return decoded._replace(refused=[each._replace(experiments=()) for each in decoded.refused])
 
     def _decode_all(self, sources: list[Source]) -> Iterator[Decoded]:
         for topic, run in groupby(sources, attrgetter("topic")):

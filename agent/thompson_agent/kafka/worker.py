@@ -97,6 +97,8 @@ class Worker:
         busy = sum(home in routed.events or each.engine.busy for home, each in self._shards.items())
         most = self._limit.most_decisions(max(busy, 1))
         for home, shard in self._shards.items():
+            for lost in routed.lost.pop(home, ()):
+                shard.engine.note_lost(lost)
             if events := routed.events.pop(home, None):
                 shard.engine.apply(events, now)
             if advance:
@@ -118,6 +120,8 @@ class Worker:
             transaction.dead_letter(letter)
         for home, events in routed.events.items():
             transaction.forward(home, repartition.pack_events(events.sources()))
+        for home, lost in routed.lost.items():
+            transaction.forward(home, repartition.pack_lost(lost))
         is_due = self._other_homes and self._send_watermark.due()
         if is_due and (watermark := self._input.watermark(now)):
             record = repartition.pack_watermark(list(self._shards), watermark)
@@ -174,7 +178,7 @@ class Worker:
             waits = np.maximum(self._host.now() - times[times != UNSTAMPED], 0)
             self._monitor.latency.observe(waits / 1000)
         if letters and self._warn_of_refusal.due():
-            (_, topic, partition, offset, _), reason, message = letters[0]
+            (_, topic, partition, offset, _), reason, message, _ = letters[0]
             logs.warning(
                 "dead_letter",
                 f"refused an event ({reason}): {message}. `dead-letters list` shows all",

@@ -14,6 +14,7 @@ from scipy.special import betainc, betaincinv
 
 from thompson_agent.analysis.history import gains_over_time, history_of
 from thompson_agent.analysis.summary import Summary, largest_segments
+from thompson_agent.analysis.traffic import busiest_arm
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.core.events import Refused
 from thompson_agent.core.printable import duration, printable
@@ -150,14 +151,13 @@ def _refusals(own: Sequence[Refused], here: Sequence[Refused]) -> list[Json]:
 
 
 def _entry(view: ExperimentView) -> Json:
-    """One item of the list. It shows the published allocation, so that it costs no integral."""
+    """One item of the list. It shows the traffic, so that it costs no integral."""
     detail = wording.counted(int(np.count_nonzero(view.active)), "arm")
     if view.dormant:
         detail += " · not in the config"
-    elif view.allocation.max(initial=0) > sentences.MOST:
-        top = int(view.allocation.argmax())
-        name = printable(view.arms[top], 24)
-        detail += f" · {view.allocation[top]:.0%} to {name}"
+    elif busiest := busiest_arm(view):
+        top, share = busiest
+        detail += f" · {share:.0%} to {printable(view.arms[top], 24)}"
     return {"name": view.name, "label": printable(view.name), "detail": detail}
 
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from thompson_agent.analysis.checks import CHECKS, NOTICES, findings
 from thompson_agent.analysis.summary import Summary
+from thompson_agent.analysis.traffic import MOST, busiest_arm, is_steered
 from thompson_agent.analysis.verdict import Verdict
+from thompson_agent.config.values import format_duration
 from thompson_agent.core.printable import duration, listed, printable
 from thompson_agent.engine.view import ExperimentView
 from thompson_agent.monitoring.wording import amount, chance, counted
 
 _NAMED_SEGMENTS = 2
-MOST = 0.55
-"""An arm with more than this share of the traffic has most of it."""
 _NEARLY_ALL = 0.99
 _YEAR = 365 * 86_400
 
@@ -47,11 +47,16 @@ def _of_leader(verdict: Verdict, leader: int) -> str:
     name = _name(view, leader)
     if verdict.winner is not None:
         return f"{name} is proven better than every other arm."
-    # Only the whole experiment's allocation is in the view, and segments may not follow it.
-    if summary.counts.segment is None and view.paused_on is None and not verdict.dissenters:
-        top = int(view.allocation.argmax())
-        traffic = f"{_name(view, top)} gets most of the traffic ({chance(view.allocation[top])})"
-        if view.allocation[top] > MOST and top == leader:
+    if verdict.failed_checks:
+        return "The data fail a check, so no arm can be said to be better."
+    if verdict.has_proof:
+        return f"{name} is ahead of every other arm, but it is too early to call a winner."
+    # Segments may split their traffic otherwise than the whole does.
+    is_plain = summary.counts.segment is None and view.paused_on is None and not verdict.dissenters
+    if is_plain and (busiest := busiest_arm(view)):
+        top, share = busiest
+        traffic = f"{_name(view, top)} gets most of the traffic ({chance(share)})"
+        if top == leader:
             return f"{traffic}, but is not proven better."
         if view.allocation[top] > MOST:
             return f"{traffic} while it is being tried. No arm is proven better."
@@ -63,12 +68,21 @@ def _of_leader(verdict: Verdict, leader: int) -> str:
 def outlook(verdict: Verdict) -> str | None:
     """Whether a winner is to be expected, and what would bring one."""
     summary, view = verdict.summary, verdict.summary.view
-    is_open = summary.leader is not None and np.count_nonzero(view.active) > 1
-    if not is_open or verdict.is_personal or verdict.winner is not None:
+    if np.count_nonzero(view.active) < 2 or verdict.is_personal or verdict.winner is not None:
         return None
     if failed := [each.kind for each in verdict.failed_checks]:
         checks = "the check {} fails" if len(failed) == 1 else "the checks {} fail"
         return f"No winner is called while {checks.format(' and '.join(failed))}."
+    parts = [] if summary.leader is None or verdict.has_proof else [_forecast(verdict)]
+    if verdict.wait:
+        least = format_duration(view.settings.min_duration or 0)
+        left = f"{duration(verdict.wait)} to go"
+        parts.insert(0, f"No winner is called before min_duration = {least} has passed: {left}.")
+    return " ".join(filter(None, parts)) or None
+
+
+def _forecast(verdict: Verdict) -> str | None:
+    view = verdict.summary.view
     if verdict.is_confounded:
         return (
             "Proof needs a wide lead, because the arms met different visitors: "
@@ -77,7 +91,11 @@ def outlook(verdict: Verdict) -> str | None:
     floor, found = view.settings.min_probability, verdict.outlook
     starved = "The arms that are behind get ever less traffic, so proof may never come."
     if found is None:
-        return None if floor else f"{starved} min_probability keeps some on them."
+        is_starving = not floor and is_steered(view)
+        return f"{starved} min_probability keeps some on them." if is_starving else None
+    if found.min_probability is None:
+        when = "over a year" if found.seconds > _YEAR else f"about {duration(found.seconds)}"
+        return f"If today's means and today's split of the traffic hold, proof will take {when}."
     if found.seconds > _YEAR:
         return (
             "The best arms are so close that proof would take over a year, even at an even split."

@@ -11,6 +11,7 @@ import numpy as np
 
 from thompson_agent.analysis.checks import CHECKS, FALLBACKS
 from thompson_agent.analysis.summary import Summary
+from thompson_agent.analysis.symptoms import window_cut_off, window_is_short
 from thompson_agent.analysis.verdict import Verdict
 from thompson_agent.config.http import HttpSettings
 from thompson_agent.config.values import SECOND
@@ -90,7 +91,7 @@ def counts(summary: Summary, settings: HttpSettings) -> Lines:
         Metric.FORGOTTEN_EARLY_TOTAL: view.forgotten_early,
         Metric.DESIGN_EFFECT: view.design_effect,
         Metric.WINDOW_SECONDS: view.settings.window / SECOND,
-        Metric.WINDOW_CUT_OFF: view.delay is not None and view.delay.cut_off,
+        Metric.WINDOW_CUT_OFF: bool(window_cut_off(summary) or window_is_short(summary)),
         Metric.FEEDBACK_STOPPED: view.feedback_stopped is not None,
         Metric.PAUSED: view.paused_on is not None,
         Metric.DORMANT: view.dormant,

@@ -11,6 +11,7 @@ import orjson
 from thompson_agent.codec.outputs import encode_decisions
 from thompson_agent.config.root import Config
 from thompson_agent.core.batch import UNSTAMPED, EventBatch
+from thompson_agent.core.events import LostRewards, lost_rewards
 from thompson_agent.engine.engine import Engine
 from thompson_agent.host import REAL
 from thompson_agent.offline.clock import Clock, Pace
@@ -34,6 +35,8 @@ class Driver:
         self._account = account
         self._allocations = allocations
         self._started = False
+        self._lost: list[LostRewards] = []
+        """Those of experiments that the input may yet create."""
         self._settings = (config.defaults, *config.experiments.values())
         self._in_use = [view.settings for view in engine.views().values()] or [config.defaults]
         self.clock = Clock(engine.watermark, engine.notes.get("follows_wall", True))
@@ -71,6 +74,8 @@ class Driver:
             self._output.flush()
 
     def finish(self, close_windows: bool) -> None:
+        for lost in self._lost:
+            self._engine.note_lost(lost)
         clock = self.clock
         if close_windows and clock.now:
             longest_window = max(each.window for each in self._settings)
@@ -87,6 +92,8 @@ class Driver:
     def _events(self, blocks: Iterable[Block]) -> Iterator[EventBatch]:
         for block in blocks:
             self._account.read(block)
+            lost = lost_rewards(block.refused)
+            self._lost += [each for each in lost if not self._engine.note_lost(each)]
             if len(block.events):
                 yield block.events
 

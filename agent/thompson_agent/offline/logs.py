@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thompson_agent.codec.blame import is_maybe_reward
 from thompson_agent.codec.decoder import Decoder
-from thompson_agent.core.batch import UNSTAMPED, EventBatch, Messages
+from thompson_agent.core.batch import UNSTAMPED, EventBatch, Kind, Messages
 from thompson_agent.core.events import DeadLetter
+from thompson_agent.core.refusals import Reason
 from thompson_agent.offline.readers.inputs import Input
 from thompson_agent.offline.readers.reader import FileReader
 
@@ -45,12 +47,29 @@ def read_blocks(source: Input, reader: FileReader, decoder: Decoder, topic: str)
         messages = Messages(topic, list(lines.values), *places, np.full(size, UNSTAMPED))
         while len(messages) or refused:
             events, letters, skipped, consumed = decoder.decode(messages)
-            refused += [each._replace(source=each.source._replace(topic=name)) for each in letters]
+            refused = _blamed(refused, events) + [
+                each._replace(source=each.source._replace(topic=name))
+                for each in _blamed(letters, events, Reason.UNREADABLE)
+            ]
             refused.sort(key=lambda letter: letter.source.offset)
             names = np.empty(len(events), np.object_)
             names.fill(name)
             yield Block(name, events.replace(topic=names), refused, skipped, last_line)
             messages, refused = messages[consumed:], []
+
+
+def _blamed(letters: list[DeadLetter], events: EventBatch, *only: Reason) -> list[DeadLetter]:
+    """Takes a line that names no experiment for a reward, if the lines around it have rewards."""
+    names = sorted(set(events.experiment[events.kind <= Kind.TOTALS].tolist())) if letters else []
+
+    def blamed(letter: DeadLetter) -> DeadLetter:
+        raw = letter.source.value or b""
+        if letter.experiments or (only and letter.reason not in only) or not is_maybe_reward(raw):
+            return letter
+        named = [name for name in names if name.encode() in raw]
+        return letter._replace(experiments=tuple(named or names))
+
+    return list(map(blamed, letters))
 
 
 def live_blocks(

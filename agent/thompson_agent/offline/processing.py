@@ -11,9 +11,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
+from thompson_agent.analysis.checks import CHECKS, findings
+from thompson_agent.analysis.summary import Summary
 from thompson_agent.codec.decoder import Decoder
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import InputError
+from thompson_agent.core.printable import printable
 from thompson_agent.core.refusals import Reason
 from thompson_agent.engine.engine import Engine
 from thompson_agent.engine.view import ExperimentView
@@ -87,6 +90,8 @@ def process(job: Job, stdout: IO[bytes]) -> None:
             notify(line)
         for warning in decoder.unmatched().values():
             notify(f"Warning: {warning}.")
+        for warning in _failed_checks(engine.views()):
+            notify(warning)
         if job.strict and account.refused:
             raise InputError("--strict: some events were refused, so none was applied")
         if withhold:
@@ -184,6 +189,12 @@ def _stopped_by_signals() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _failed_checks(views: Views) -> Iterator[str]:
+    for name, view in views.items():
+        for kind, text in findings(CHECKS, Summary(view)):
+            yield f"Warning: {printable(name)} has no winner while the check {kind} fails. {text}"
 
 
 def _report(job: Job, before: Views, after: Views, clock: Clock, account: Account) -> Iterator[str]:

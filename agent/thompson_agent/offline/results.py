@@ -107,7 +107,7 @@ class Account:
         parts = [f"{count:,} {what}" for what, count in counts.items() if count]
         lines = [f"Events: {', '.join(parts) or 'none'}."]
         for reason, count in self.reasons.most_common():
-            source, _, message = self._examples[reason]
+            source, _, message, _ = self._examples[reason]
             place = f"{source.topic}, line {source.offset}"
             lines.append(
                 f"  {count:,} {reason}{', first' if count > 1 else ''} at {place}: {message}"
@@ -116,7 +116,7 @@ class Account:
 
 
 def _encode(letter: DeadLetter) -> bytes:
-    source, reason, message = letter
+    source, reason, message, _ = letter
     return orjson.dumps(
         {
             "reason": reason,

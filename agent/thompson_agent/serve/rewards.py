@@ -79,7 +79,7 @@ class _RewardBatch:
         """By the reward's number. Nothing may be added once this has been read."""
         messages = Messages.of("", self._sources)
         events, letters, *_ = self._decoder.decode(messages, most=len(messages))
-        found = {source.offset: Refusal(reason, message) for source, reason, message in letters}
+        found = {each.source.offset: Refusal(each.reason, each.message) for each in letters}
         names, numbers = numbered(events.experiment.tolist())
         for number, rows in groups(numbers):
             settings = self._config.settings_for(names[number])
