@@ -9,7 +9,8 @@ import fastavro
 from tests.support.avro import record_of, written
 
 _ID = 1
-_TEXTS = ("type", "experiment", "segment", "arm", "unit", "event_id", "request_id", "decision_id")
+_IDS = ("unit", "previous_unit", "event_id", "request_id", "decision_id")
+_TEXTS = ("type", "experiment", "segment", "arm", *_IDS)
 _FIELDS = {
     **dict.fromkeys(_TEXTS, "string"),
     **dict.fromkeys(

@@ -58,11 +58,12 @@ def _workloads(window, released):
     if released:
         return first_release
     value, per_unit, first = {"model": "value"}, {"trial": "unit"}, {"combine": "first"}
+    summed = {"combine": "sum"}
     contextual = {"model": "contextual", "features": {"a": {"price": 5}}}
     return first_release | {
         "personal": Workload(implicit | contextual, t._click, requests=_RESTRICTED, **shown),
         "survey": Workload(explicit | first, t._two_opinions, (t._impressions,)),
-        "basket": Workload(explicit | value | {"combine": "sum"}, t._purchases, (t._impressions,)),
+        "basket": Workload(explicit | value | summed, t._purchases, (t._impressions,)),
         "mail": Workload(implicit, t._outcome_by_arm),
         "users": Workload(
             explicit | value | per_unit | {"combine": "max", "half_life": "6h"},
@@ -76,7 +77,8 @@ def _workloads(window, released):
             ({"unit": True}, {"unit": True, "slate": 2}),
         ),
         "signups": Workload(implicit | per_unit | first, t._no_outcome, (t._session,)),
-        "tips": Workload(implicit | value | {"combine": "sum"}, t._no_outcome, (t._session,)),
+        "tips": Workload(implicit | value | summed, t._no_outcome, (t._session, t._returned_order)),
+        "orders": Workload(explicit | value | summed, t._no_outcome, (t._history, t._past_refund)),
     }
 
 
@@ -106,7 +108,7 @@ class Traffic:
         self._numbers, self._tick = itertools.count(1), -1
         self.segments = [None, None, "phone", "desktop", "télé"]
         self._began = self._now = now
-        self._created, self._later = [], []
+        self._created, self._later, self._returns = [], [], []
         self._answered = dict.fromkeys(self._workloads, 0)
 
     def mark(self):
@@ -239,17 +241,61 @@ class Traffic:
         yield self._event({"experiment": name, "arm": "d", "reward": 0.3})
 
     def _history(self, name):
-        """Past views and rewards that only a unit ties together, far out of order."""
+        """Past views and rewards that only a person ties together, far out of order.
+
+        A person returns often, sees several arms, and has three ids, which may never be linked.
+        """
         for is_view in (True, False) * 2:
-            # No two have the same time.
-            time = self._began - self._random.randrange(1, 60) * 10**6 + self.mark()
-            unit = f"user-{self._tick // 5 + self._random.randrange(6)}"
-            yield self._unit_event(name, unit, time, is_view)
+            event = self._unit_event(name, self._past_ids()[0], self._past_time(), is_view)
+            if self._chance(0.1):
+                person = event["unit"].partition("-")[2]
+                event["previous_unit"] = self._past_ids(person)[0]
+            yield event
+        if self._chance(0.5):
+            unit, previous = self._past_ids()
+            yield self._identify(name, unit, previous)
+
+    def _past_refund(self, name):
+        """It is too small to use up an order, so no sum falls below 0 whichever it goes to."""
+        fields = {"experiment": name, "unit": self._past_ids()[0], "reward": -(2**-10)}
+        yield self._event(fields, timestamp=self._past_time())
 
     def _session(self, name):
-        """One unit's views and rewards, as one message, so that no outage can part them."""
-        unit, times = f"user-{self.mark()}", self._random.sample(range(self._window // 4), 5)
-        yield [self._unit_event(name, unit, self._now - t, self._chance(0.6)) for t in times]
+        """One person's views and rewards, as one message, so that no outage can part them."""
+        ids = [f"{kind}-{self.mark()}" for kind in ("user", "anon")]
+        times, choose = self._random.sample(range(self._window // 4), 5), self._random.choice
+        events = [
+            self._unit_event(name, choose(ids), self._now - t, self._chance(0.6)) for t in times
+        ]
+        if self._chance(0.8):
+            events.insert(self._random.randrange(6), self._identify(name, *ids))
+        yield events
+
+    def _returned_order(self, name):
+        """Its refund comes under another id, once its view is forgotten. They share a partition."""
+        anon, user, price = f"anon-{self.mark()}", f"user-{self.mark()}", self._price()
+        events = [self._unit_event(name, anon, self._now - 1, is_view=True)]
+        events.append(
+            self._event({"experiment": name, "unit": anon}, reward=price, timestamp=self._now)
+        )
+        refund = {"experiment": name, "unit": user, "previous_unit": anon}
+        self._returns.append((self._now, refund | {"reward": -price / self._random.choice([1, 2])}))
+        while self._returns[0][0] < self._now - 2.5 * self._window:
+            events.append(self._event(self._returns.pop(0)[1], timestamp=self._now))
+        yield Message("rewards", json.dumps(events).encode(), partition=0)
+
+    def _past_ids(self, person=None):
+        """Two of the ids of one of the persons who are about."""
+        person = person or self._tick // 5 + self._random.randrange(6)
+        return [f"{kind}-{person}" for kind in self._random.sample(["user", "anon", "phone"], 2)]
+
+    def _past_time(self):
+        """No two are the same. Many lie as close together as clocks may differ."""
+        return self._began - self._random.randrange(1, 60) * 10**6 + self.mark()
+
+    def _identify(self, name, unit, previous):
+        fields = {"type": "identify", "experiment": name, "unit": unit, "previous_unit": previous}
+        return self._event(fields)
 
     def _unit_event(self, name, unit, time, is_view):
         if is_view:
@@ -306,8 +352,10 @@ class Traffic:
     def _messages(self, events):
         """Singly, in arrays and as JSON Lines. Only `rewards` has the broker's timestamps.
 
-        A list of events stays in one message.
+        A list of events stays in one message, and a `Message` stays as it is.
         """
+        yield from (each for each in events if isinstance(each, Message))
+        events = [each for each in events if not isinstance(each, Message)]
         self._random.shuffle(events)
         while events:
             size = self._random.choice([1, 1, 1, 4])

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 
 from msgspec import msgpack
 
-_CODES = {"|u1": "B", "<u2": "H", "<u4": "I", "<i8": "q", "<f4": "f", "<f8": "d"}
+_CODES = {"|u1": "B", "<u2": "H", "<u4": "I", "<i8": "q", "<u8": "Q", "<f4": "f", "<f8": "d"}
 _PERIOD_COLUMNS = {
     "periods": ("pulls", "trials", "successes", "silent"),
     "periods-earned": ("earned", "squares", "roots"),
@@ -56,10 +56,15 @@ class Experiment(dict):
 
     def sums(self, cell):
         """A table of sums, by segment, arm and column. Zeros are left out."""
-        arms, segments = self.arms(), self.segments()
+        segments = self.segments()
+        return {(segments[row], *key): each for (row, *key), each in self.table(cell).items()}
+
+    def table(self, cell):
+        """The same by the number of its row, which stands for a segment or a group of units."""
+        arms = self.arms()
         latest = {(row.pop("segment"), row.pop("arm")): row for row in rows_of(self.get(cell, b""))}
         return {
-            (segments[number], arms[slot][0], column): amount
+            (number, arms[slot][0], column): amount
             for (number, slot), row in latest.items()
             for column, amount in row.items()
             if amount
@@ -86,13 +91,14 @@ class Experiment(dict):
         return sums, lambda time: starts[bisect(starts, time) - 1] if starts else None
 
     def remembered(self, family):
-        """The rows of `decisions`, `impressions` or `unit-rewards`, with their changes."""
+        """The rows of a family of chunks, such as `decisions` or `links`, with their changes."""
         for name, cell in self._family(family):
             first, start = name.split("/")[1], int(name.rpartition("-")[2], 16)
             rows = [defaultdict(int, row) for row in rows_of(cell)]
             for change in rows_of(self.get(f"{family}-changes/{first}", b"")):
                 rows[change["row"]] |= change
-            yield from (row | {"arrival": start + row["elapsed"]} for row in rows)
+            for number, row in enumerate(rows, int(first)):
+                yield row | {"number": number, "arrival": start + row["elapsed"]}
 
     def ids(self):
         """The hashes of the event and request ids that it remembers."""

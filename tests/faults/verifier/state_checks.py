@@ -2,19 +2,20 @@
 
 import json
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 from xxhash import xxh3_128_digest
 
 from tests.faults.verifier.cells import ANSWERED, PLACEHOLDER, REPEAT_VIEW
 from tests.faults.verifier.inputs import arms_after, milliseconds
-from tests.faults.verifier.trials import trials_of
+from tests.faults.verifier.trials import persons_of, trials_of
 
 _POWERS = {"count": 0, "roots": 1 / 3, "root_squares": 2 / 3, "total": 1, "squares": 2}
 """The value model keeps the sum of each of these powers of the rewards."""
 _PLAIN_SETTINGS = ("model", "decide", "feedback", "trial", "combine", "position_weights", "warm_up")
 """These are stored as the config spells them."""
 _REQUEST_SEED, _EVENT_SEED = 1, 2
+_GROUPS = 128
 
 
 class StateChecks:
@@ -36,6 +37,10 @@ class StateChecks:
             "wrong periods": self._periods,
             "wrong decisions remembered": self._decisions,
             "wrong rewards of units remembered": self._unit_rewards,
+            "wrong earners remembered": self._earners,
+            "wrong links": self._links,
+            "wrong sums of units": self._unit_totals,
+            "wrong groups of units": self._unit_groups,
             "wrong ids remembered": self._ids,
             "wrong delays": self._delays,
             "wrong refusals": self._refusals,
@@ -146,6 +151,58 @@ class StateChecks:
         has = Counter((r["time"], r["reward"]) for r in self._stored.remembered("unit-rewards"))
         return self._remembers(has, wants)
 
+    def _earners(self):
+        """Where rewards add up, a unit's trial that earned is an earner once it is forgotten."""
+
+        def rows(family, time):
+            found = (row for row in self._stored.remembered(family) if row["unit"])
+            return Counter((arms[row["arm"]][0], row[time], row["reward"]) for row in found)
+
+        arms, is_summed = self._stored.arms(), self._settings.get("combine") == "sum"
+        trials = (t for t in self._trials if t.has_unit and is_summed and t.reward is not None)
+        wants = Counter((t.arm, t.time, t.reward) for t in trials) - rows("impressions", "stamp")
+        has = rows("earners", "time")
+        yield from (f"has {row} too often" for row in has - wants)
+        yield from (f"lacks {row}" for row in wants - has if row[-1] > 0)
+
+    def _links(self):
+        newest = sorted(self._stored.remembered("links"), key=lambda row: row["number"])
+        has = defaultdict(set)
+        for unit, person in {row["id"]: row["person"] for row in newest}.items():
+            has[person] |= {unit, person}
+        persons = persons_of(self._history, self._name).values()
+        wants = {frozenset(xxh3_128_digest(unit.encode()) for unit in ids) for ids in persons}
+        if wrong := wants ^ set(map(frozenset, has.values())):
+            yield f"has or lacks {len(wrong)} persons"
+
+    def _unit_totals(self):
+        is_value = self._settings.get("model") == "value"
+
+        def amounts(trial, won):
+            earned = (trial.reward or 0) if is_value else won
+            sums = {"pulls": trial.pulls, "trials": trial.trials, "earned": earned}
+            return sums | {"squares": earned**2} if trial.has_unit else {}
+
+        columns = "pulls", "trials", "earned", "squares"
+        has = {k[1:]: v for k, v in self._stored.table("unit-totals").items() if k[2] in columns}
+        return self._compare(has, amounts, lambda trial: (trial.arm,))
+
+    def _unit_groups(self):
+        """A pull adds its sign to the group of the hash that it is stored under, which a link may
+        have chosen. So this reads the rows, where none is forgotten."""
+        if self._settings.get("feedback") == "implicit":
+            return
+        arms, wants = self._stored.arms(), Counter()
+        for family in ("decisions", "impressions"):
+            for row in self._stored.remembered(family):
+                if any(row["unit"] or b"") and not row["state"] & REPEAT_VIEW:
+                    group, is_negative = divmod(row["unit"][8] % (2 * _GROUPS), 2)
+                    wants[group, arms[row["arm"]][0], "pulls"] += -1 if is_negative else 1
+        has = {k: v for k, v in self._stored.table("unit-groups").items() if k[2] == "pulls"}
+        for key in sorted(has.keys() | wants.keys()):
+            if has.get(key, 0) != wants[key]:
+                yield f"{key} is {has.get(key, 0)}, and not {wants[key]}"
+
     def _remembers(self, has, wants):
         """Under implicit feedback the windows are short, so the older rows are forgotten."""
         yield from (f"has {row} too often" for row in has - wants)
@@ -155,7 +212,7 @@ class StateChecks:
     def _ids(self):
         """Format 1 hashed event ids in another way."""
         has = self._stored.ids()
-        for kind in ("request", "impression", "reward"):
+        for kind in ("request", "impression", "reward", "identify"):
             for event in self._history.applied[self._name, kind]:
                 fields, keys = event.fields, []
                 if "request_id" in fields:

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     """Successes. The coin of a fractional reward may fall either way."""
     reward: float | None
     """None if no reward has come, and for totals."""
+    has_unit: bool = False
 
 
 def trials_of(history, name):
@@ -36,7 +37,7 @@ def trials_of(history, name):
         reward = combine([each["reward"] for each in ordered]) if rewards else None
         chance = (reward or 0) > 0 if is_value else reward or 0
         outcome = int(bool(rewards) or is_implicit), math.floor(chance), math.ceil(chance)
-        return Trial(*_place(fields), pulls, *outcome, reward)
+        return Trial(*_place(fields), pulls, *outcome, reward, "unit" in fields)
 
     by_id = defaultdict(list)
     for event in history.applied[name, "reward"]:
@@ -55,30 +56,55 @@ def trials_of(history, name):
     requests = (each.fields for each in history.applied[name, "request"])
     units = {each["request_id"]: each["unit"] for each in requests if "unit" in each}
     for (experiment, decision_id), pull in history.rules.pulls.items():
-        if experiment == name and pull.get("request_id") in units and pull.get("position", 1) == 1:
-            views.append(pull | {"unit": units[pull["request_id"]]})
-        elif experiment == name:
-            yield trial(pull, 1, by_id.pop(decision_id, ()))
+        if experiment != name:
+            continue
+        unit = {"unit": units[pull["request_id"]]} if pull.get("request_id") in units else {}
+        if unit and pull.get("position", 1) == 1:
+            views.append(pull | unit)
+        else:
+            yield trial(pull | unit, 1, by_id.pop(decision_id, ()))
     for unmatched in by_id.values():
         yield trial(unmatched[0], 0, unmatched)
     rewards = [each.fields for each in history.applied[name, "reward"] if "unit" in each.fields]
-    for view, earned in _joined_by_unit(views + rewards, settings.get("trial") == "unit"):
-        yield trial(view, 1, earned)
+    persons, events = persons_of(history, name), defaultdict(list)
+    for fields in sorted(views + rewards, key=lambda each: each["timestamp"]):
+        events[persons.get(fields["unit"], fields["unit"])].append(fields)
+    for own in events.values():
+        for view, earned in _joined(own, settings.get("trial") == "unit"):
+            yield trial(view, 1, earned)
+
+
+def persons_of(history, name):
+    """For each unit that is linked, all the ids of its person."""
+    persons = {}
+    for kind in ("identify", "impression", "reward", "request"):
+        for fields in (each.fields for each in history.applied[name, kind]):
+            if "previous_unit" in fields:
+                pair = fields["unit"], fields["previous_unit"]
+                ids = frozenset().union(*(persons.get(unit, {unit}) for unit in pair))
+                persons |= dict.fromkeys(ids, ids)
+    return {unit: ids for unit, ids in persons.items() if len(ids) > 1}
 
 
 def _place(fields):
     return fields.get("segment"), fields["arm"], fields.get("position", 0), fields.get("timestamp")
 
 
-def _joined_by_unit(events, is_trial_per_unit):
-    """Each view that is a trial, with its rewards. One unit's events lie within one window."""
-    views, latest, early = {}, {}, defaultdict(list)
-    for fields in sorted(events, key=lambda each: each["timestamp"]):
-        unit, time = fields["unit"], fields["timestamp"]
-        if "reward" not in fields:
-            earned = [each for each in early.pop(unit, ()) if time - each["timestamp"] <= _SKEW]
-            key = unit, None if is_trial_per_unit else time
-            latest[unit] = views.setdefault(key, (fields, earned))
-        else:
-            (latest[unit][1] if unit in latest else early[unit]).append(fields)
-    return views.values()
+def _joined(events, is_one_trial):
+    """Each of one person's views that is a trial, with its rewards.
+
+    The events are in order of time, and all but refunds lie within one window. Any order is enough
+    to pay a refund.
+    """
+    views = [each for each in events if "reward" not in each]
+    trials, earning = [(view, []) for view in (views[:1] if is_one_trial else views)], []
+    for paid in (each for each in events if each.get("reward", -1) >= 0 and views):
+        before = sum(view["timestamp"] <= paid["timestamp"] for view, _ in trials)
+        if paid["timestamp"] >= views[0]["timestamp"] - _SKEW:
+            (earned := trials[max(before - 1, 0)][1]).append(paid)
+            earning += [(paid["timestamp"], earned)] * (paid["reward"] > 0)
+    for refund in (each for each in events if each.get("reward", 0) < 0 and earning):
+        if refund["timestamp"] >= earning[0][0] - _SKEW:
+            before = sum(time <= refund["timestamp"] for time, _ in earning)
+            earning[max(before - 1, 0)][1].append(refund)
+    return trials
