@@ -151,6 +151,17 @@ def test_a_unit_that_no_decision_has_does_not_hide_the_arm():
         assert bench.counts()["a"] == (1, 1, 0)
 
 
+def test_views_alone_renew_the_posterior_once_they_show_that_units_return():
+    bench = Bench()
+    bench.send(*[view(n, "ab"[n % 2], decision_id=n) for n in range(60)])
+    bench.send(*[reward(n, n % 3 // 2) for n in range(60)])
+    assert bench.segment().alpha[0] == 11
+    bench.send(*[view("robot", "a")] * 200)
+    renewed = bench.segment().alpha[0]
+    bench.restart()
+    assert renewed == bench.segment().alpha[0] < 11
+
+
 def test_units_are_stored_only_as_hashes():
     bench = Bench(feedback="implicit")
     bench.send(view("user-42", "a"), buy("user-42"), buy("user-43"))

@@ -238,6 +238,7 @@ class Counts:
         if len(observed.units):
             trials = {"trials": observed.trials} if self._silence.counts else {}
             self._group(observed, pulls=observed.trials, **trials)
+            self.touch()  # A pull alone can decide whether units seem to return.
 
     def _group_outcomes(self, observed: Observations) -> None:
         if len(observed.units):
