@@ -76,12 +76,9 @@ def combined(rewards):
 
 def _pay_refunds(refunds, trials, decisions):
     """`trials` has the trial of each of a unit's other rewards, and gains those of the refunds."""
-    first = min((each.stamp for each in trials if each.amount > 0), default=float("inf"))
 
     def turn(reward):
-        is_early = reward.is_refund and 0 < first - reward.stamp <= SKEW
-        stamp = first if is_early else reward.stamp
-        return stamp, -reward.amount, reward.is_refund, reward.arm or "~"
+        return reward.stamp, -reward.amount, reward.is_refund, reward.arm or "~"
 
     left, earned = Counter(), set()
     for reward in sorted([*trials, *refunds], key=turn):

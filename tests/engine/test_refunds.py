@@ -1,11 +1,13 @@
 """A refund that names only a unit takes back what that unit's decisions earned."""
 
+import random
 from itertools import permutations
 
 import numpy as np
 import pytest
 
-from tests.support.engines import DAY, HOUR, MINUTE, Bench, bought, viewed
+from tests.engine.reference import Reference
+from tests.support.engines import DAY, HOUR, MINUTE, Bench, bought, home_config, identify, viewed
 from thompson_agent.core import limits
 
 SHOP = {"model": "value", "feedback": "implicit", "combine": "sum", "window": "1h"}
@@ -88,6 +90,34 @@ def test_a_negative_reward_within_the_range_is_no_refund():
     bench = Bench(combine="sum", reward_range=[-1, 1])
     live(bench, [viewed("u", "a"), bought("u", 1), viewed("u", "b"), bought("u", -1)], MINUTE)
     assert bench.counts() == {"a": (1, 1, 0), "b": (1, 0, 1), "c": (0, 0, 0)}
+
+
+def test_a_refund_takes_back_an_old_order_as_a_new_range_has_counted_it():
+    bench = Bench(**SHOP)
+    live(bench, [viewed("u", "a"), bought("u", 80)], 50 * MINUTE)
+    bench.wait(DAY)
+    bench.restart(home_config(**SHOP, reward_range=[0, 50], clip=True))
+    bench.send(bought("u", -80))
+    assert earned(bench) == [0, 0]
+
+
+@pytest.mark.parametrize("trial", ["decision", "unit"])
+def test_forgetting_decisions_changes_nothing_for_refunds(trial):
+    rng, bench = random.Random(trial), Bench(feedback="implicit", combine="sum", trial=trial)
+    reference = Reference("abc", 10 * MINUTE, "implicit", "sum", trial)
+    for step in range(80):
+        unit, other = rng.sample("stuvwxyz", 2)
+        events = [viewed(unit, rng.choice("abc")), *[bought(unit)] * rng.randrange(3)]
+        events = rng.choice([events, events, [bought(unit, -rng.choice([1, 1, 2]))]])
+        # A later link would move refunds of orders that only the reference still remembers.
+        events += [identify(unit, other)] * (step < 2)
+        for event in events:
+            reference.apply(event, bench.now)
+        bench.send(*events)
+        bench.wait(rng.choice([1, 7, 30]) * MINUTE)
+        reference.advance(bench.now)
+        assert bench.counts() == reference.counts()
+    assert cells(bench)
 
 
 def cells(bench):

@@ -242,7 +242,7 @@ class Experiment:
     def _assemble_joining(self, cells: Mapping[str, bytes], head: Mapping[str, Any]) -> None:
         settings, catalogue, model = self.settings, self.catalogue, self.model
         self.store = store = Store(cells, head, model.columns, self._token)
-        self.counts = counts = Counts(settings, cells, head, store.decisions, model)
+        self.counts = counts = Counts(settings, cells, head, store.counted, model)
         self.delays = Delays(cells, head.get("delays", ()), store.decisions)
         self.ageing = Ageing(store.decisions, counts, self.delays)
         self.weights = PullWeights(counts, self.ageing)

@@ -103,8 +103,7 @@ def _joined(events, is_one_trial):
         if paid["timestamp"] >= views[0]["timestamp"] - _SKEW:
             (earned := trials[max(before - 1, 0)][1]).append(paid)
             earning += [(paid["timestamp"], earned)] * (paid["reward"] > 0)
-    for refund in (each for each in events if each.get("reward", 0) < 0 and earning):
-        if refund["timestamp"] >= earning[0][0] - _SKEW:
-            before = sum(time <= refund["timestamp"] for time, _ in earning)
-            earning[max(before - 1, 0)][1].append(refund)
+    for refund in (each for each in events if each.get("reward", 0) < 0):
+        if before := [earned for time, earned in earning if time <= refund["timestamp"]]:
+            before[-1].append(refund)
     return trials

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thompson_agent.core import limits
 from thompson_agent.core.arrays import Flags, Floats, Indices, Times
 from thompson_agent.core.columns import concatenated, subset
 from thompson_agent.core.grouping import groups, sums_by
@@ -103,11 +102,6 @@ class Refunds:
 def _allotted(payments: Payments, ranks: dict[int, _Rank]) -> Indices:
     """The trial of each of one unit's payments, once its refunds have been paid in turn."""
     _, times, amounts, arms, trials = payments
-    if not len(orders := times[amounts > 0]):
-        return trials
-    # As clocks differ, a refund may seem to precede even the first order.
-    is_early = (trials == 0) & (times < orders.min()) & (times >= orders.min() - limits.CLOCK_SKEW)
-    times = np.where(is_early, orders.min(), times)
     left = dict.fromkeys(trials.tolist(), 0.0)
     earned: set[int] = set()
     for at in np.lexsort((arms, trials == 0, -amounts, times)).tolist():

@@ -32,9 +32,11 @@ class Store:
         self.impressions = Impressions(cells, head.get("impressions", {}), kept)
         self.decisions: tuple[DecisionStore, ...] = self.own, self.impressions
         self.earners = Earners(cells, head.get("earners", {}), kept)
+        self.counted = *self.decisions, self.earners
+        """All the rows that are a part of the counts."""
         self.unit_log = UnitLog(cells, head.get("unit_rewards", {}))
         self.held = HeldRewards(cells)
-        self._tables = *self.decisions, self.earners, self.unit_log, self.links
+        self._tables = *self.counted, self.unit_log, self.links
 
     @property
     def head(self) -> dict[str, Any]:
@@ -73,12 +75,12 @@ class Store:
         """Each store that is referred to, the indexes of its references, and their rows."""
         numbers, rows = _decoded(references)
         for number, at in groups(numbers):
-            yield (*self.decisions, self.earners)[number], at, rows[at]
+            yield self.counted[number], at, rows[at]
 
     def remembers(self, references: Indices) -> Flags:
         """False for a row that has been forgotten, and for 0."""
         numbers, rows = _decoded(references)
-        firsts = np.array([each.first for each in (*self.decisions, self.earners)])
+        firsts = np.array([each.first for each in self.counted])
         is_kept: Flags = rows >= firsts[numbers]
         return is_kept
 
@@ -91,7 +93,7 @@ class Store:
     def arms_in_use(self) -> Flags:
         """For each slot, whether something that is remembered names it."""
         used = np.zeros(ANY_ARM + 1, bool)
-        for rows in (*self.decisions, self.earners, self.unit_log):
+        for rows in (*self.counted, self.unit_log):
             used[rows.get("arm", range(rows.first, rows.end))] = True
         return used
 
