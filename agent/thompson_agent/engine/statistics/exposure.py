@@ -9,6 +9,7 @@ import numpy as np
 
 from thompson_agent.bandit.design_effect import mean_effect
 from thompson_agent.bandit.sizes import POWERS
+from thompson_agent.bandit.staleness import current_share, spans_of
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.config.experiment import ExperimentSettings
@@ -102,12 +103,21 @@ def _weigh(
         if period[-1] or learned.any():
             sums = _summed(table, period, learned, trials * weights, successes)
             factors = fit_factors(sums)
-            weights *= factors.periods[period] * factors.positions[learned]
+            trend, worth = factors.periods[period], successes
+            placed = weights * factors.positions[learned]
+            weights = placed * trend
             positions = positions if given else factors.positions
             share = compared_share(sums, factors, shape[1])
+            if period[-1] and settings.traits.learns_amounts:
+                roots = _roots(table, successes)
+                sizes = fit_factors(_summed(table, period, 0 * period, successes, roots)).periods
+                exposure = exposure._replace(size=_sizes(table, sizes[period], successes, shape))
+                # An order is worth the cube of its root. The tangent to that curve is used here,
+                # so that one freak order does not look like a change of the level.
+                trend, worth = trend * sizes[period] ** 3, 3 * roots - 2 * successes
+            if period[-1]:
+                share *= _current_share(table, trials * placed, trend, worth, shape[1])
             exposure = exposure._replace(share=np.broadcast_to(share, shape))
-        if period[-1] and settings.traits.learns_amounts:
-            exposure = exposure._replace(size=_sizes(table, period, successes, shape))
     if (weights != 1).any():
         plain, weighted = _by_arm(table, trials, shape), _by_arm(table, trials * weights, shape)
         mean = np.divide(weighted, plain, out=np.ones(shape), where=plain > 0)
@@ -115,12 +125,27 @@ def _weigh(
     return CurrentWeights(exposure, maturity, positions)
 
 
-def _sizes(table: PeriodTable, period: Indices, orders: Floats, shape: tuple[int, int]) -> Floats:
-    """Fits a factor on each period's orders, by their cube roots, and averages it for each arm."""
+def _current_share(
+    table: PeriodTable, trials: Floats, trend: Floats, worth: Floats, arms: int
+) -> Floats:
+    """[arm]. `worth` is what each entry earned, in successes, and `trend` its period's factor."""
+    arm = table.arm
+    pair = table.segment * arms + arm
+    rates = np.maximum(sums_by(pair, worth), 0) / (sums_by(pair, trials * trend) + 1e-9)
+    span = spans_of(sums_by(table.bucket, trials))[table.bucket]
+    return current_share(span, arm, trials * rates[pair], worth, arms)
+
+
+def _roots(table: PeriodTable, orders: Floats) -> Floats:
+    """Each entry's sum of the cube roots of its orders, where the mean root is 1."""
     roots, successes = table.counts[Count.ROOTS], table.counts[Count.SUCCESSES]
     roots = np.maximum(roots, 0) * orders / np.maximum(successes, 1)
-    roots *= orders.sum() / (roots.sum() + 1e-300)
-    factors = fit_factors(_summed(table, period, 0 * period, orders, roots)).periods[period]
+    scaled: Floats = roots * (orders.sum() / (roots.sum() + 1e-300))
+    return scaled
+
+
+def _sizes(table: PeriodTable, factors: Floats, orders: Floats, shape: tuple[int, int]) -> Floats:
+    """Averages the factor on each entry's cube roots, and its powers, over each arm's orders."""
     sums = np.array([_by_arm(table, orders * each, shape) for each in factors**POWERS]) + 1e-9
     means: Floats = sums / sums[0]
     return means
