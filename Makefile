@@ -55,7 +55,7 @@ paper: .venv/dev ## The published results and their plots; UPWORTHY=FILE adds th
 # As in the product's commands. Idle BLAS threads spin, which would count as work.
 quick test study-% bench: export OPENBLAS_NUM_THREADS = 1
 
-STUDIES := weights verdict people trust revenue delays segments drift catalogue pacing coverage
+STUDIES := weights verdict people trust revenue delays segments drift novelty catalogue pacing coverage
 
 studies: .venv/dev ## Regret, verdicts and the coverage of intervals; DATA=FOLDER adds real customers
 	$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync $(addprefix study-,$(STUDIES))

@@ -1,5 +1,6 @@
 """False winners, time to a true one, and the gain, under daily looks: docs/evidence.md."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from benchmarks import weights
 from benchmarks.paper import table
-from benchmarks.studies import ratio_cell, runs_option
+from benchmarks.studies import START, ratio_cell, runs_option
+from thompson_agent.analysis.gain import Gain, coverage_of
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
-from thompson_agent.core.arrays import Floats
+from thompson_agent.core.arrays import Floats, Indices
 from thompson_agent.offline.simulation.engine_runs import EnginePlayer, Traffic, play
 
 _HOURS = 4
@@ -56,31 +58,47 @@ class Looks(NamedTuple):
     gain: float
     """At the end."""
     true_gain: float
+    """Of the covered traffic."""
+    covered: float
+
+
+def true_gain(verdict: Verdict, means_at: Callable[[Indices], Floats]) -> float:
+    """Of the pulls that the gain covers. `means_at` gives the true [time, arm] for some times."""
+    if verdict.gain is None or verdict.evidence is None:
+        return 0.0
+    view, evidence = verdict.summary.view, verdict.evidence.where(verdict.evidence.trials > 0)
+    baseline = view.arms.index(view.settings.baseline) if view.settings.baseline else None
+    stratum, covered, stands_for = coverage_of(evidence, view.active, baseline)
+    means, pulls = means_at(evidence.time), np.maximum(evidence.pulls, evidence.trials)
+    earned = covered * pulls @ means[np.arange(len(pulls)), evidence.arm]
+    # [stratum, arm]: what the stratum's pulls would have earned, had they all gone to that arm.
+    if_all = np.array([np.bincount(stratum, pulls * each) for each in means.T]).T
+    shares = stands_for * evidence.trials / np.bincount(stratum, evidence.trials)[stratum]
+    return float(earned - shares @ if_all[stratum, evidence.arm])
 
 
 def watch(traffic: Traffic, seed: int, **settings: object) -> Looks:
     """Plays the traffic, and reads the verdict once a day."""
-    player, means, looks = EnginePlayer(traffic, seed, **settings), np.array(traffic.means), []
-    pulls, truth, baseline = np.zeros(len(means)), 0.0, settings.get("baseline")
+    player, verdicts = EnginePlayer(traffic, seed, **settings), []
 
     def look(step: int) -> None:
-        nonlocal truth
-        arms, new = traffic.arms_at(step), player.pulls - pulls
-        pulls[:] = player.pulls
-        other = means[int(str(baseline))] if baseline else means[:arms].mean()
-        truth += traffic.trend_at(step) * float(new @ (means - other))
         if step % DAY == DAY - 1:
-            looks.append((Verdict(Summary(player.view)), truth))
+            verdicts.append(Verdict(Summary(player.view)))
+
+    def means_at(times: Indices) -> Floats:
+        steps = (times - START) // traffic.step_length
+        return np.outer(np.take(traffic.trend, steps, mode="wrap"), traffic.means)
 
     play(traffic, player, seed, look)
-    return _judged(looks)
+    days = [day for day, verdict in enumerate(verdicts, 1) if verdict.winner is not None]
+    gains = [(verdict.gain, true_gain(verdict, means_at)) for verdict in verdicts]
+    estimate, _, _, covered = verdicts[-1].reported_gain
+    return Looks(min(days, default=np.inf), has_missed(gains), estimate or 0, gains[-1][1], covered)
 
 
-def _judged(looks: list[tuple[Verdict, float]]) -> Looks:
-    days = [day for day, (verdict, _) in enumerate(looks, 1) if verdict.winner is not None]
-    gains = [(verdict.reported_gain, truth) for verdict, truth in looks]
-    missed = any(low and high and not low <= truth <= high for (_, low, high), truth in gains)
-    return Looks(min(days, default=np.inf), missed, gains[-1][0][0] or 0.0, gains[-1][1])
+def has_missed(looks: Iterable[tuple[Gain | None, float]]) -> bool:
+    """Whether the interval left out the true gain at any look."""
+    return any(gain and not gain.lower <= truth <= gain.upper for gain, truth in looks)
 
 
 def _columns(looks: list[Looks]) -> Floats:
@@ -91,7 +109,7 @@ def equal_arms(runs: int) -> None:
     def row(name: str) -> list[str]:
         traffic = SCENARIOS[name]
         traffic = replace(traffic, means=(0.03,) * (2 + bool(traffic.last_arm_joins)))
-        called_on, missed, _, _ = _columns([watch(traffic, seed) for seed in range(runs)])
+        called_on, missed, *_ = _columns([watch(traffic, seed) for seed in range(runs)])
         return [name, f"{np.isfinite(called_on).sum()}", f"{missed.sum():.0f}"]
 
     header = ["Scenario", "Runs with a winner", "Runs whose interval missed"]
@@ -101,11 +119,19 @@ def equal_arms(runs: int) -> None:
 def gains(runs: int) -> None:
     def row(name: str, **settings: object) -> list[str]:
         traffic = SCENARIOS[name]
-        _, missed, gain, truth = _columns([watch(traffic, n, **settings) for n in range(runs)])
+        looks = [watch(traffic, seed, **settings) for seed in range(runs)]
+        _, missed, gain, truth, covered = _columns(looks)
         name = ", ".join([name, *(f"{key} = {value}" for key, value in settings.items())])
-        return [name, f"{truth.mean():,.0f}", ratio_cell(gain, truth), f"{missed.sum():.0f}"]
+        cells = f"{covered.mean():.0%}", f"{truth.mean():,.0f}"
+        return [name, *cells, ratio_cell(gain, truth), f"{missed.sum():.0f}"]
 
-    header = ["Scenario", "True gain", "Estimate over truth", "Runs whose interval missed"]
+    header = [
+        "Scenario",
+        "Covered",
+        "True gain",
+        "Estimate over truth",
+        "Runs whose interval missed",
+    ]
     cases: list[tuple[str, dict[str, object]]] = [
         *((name, {"min_probability": 0.025}) for name in SCENARIOS),
         ("doubling", {"min_probability": 0.025, "baseline": "0"}),

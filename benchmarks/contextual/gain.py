@@ -80,7 +80,9 @@ def has_missed(run: list[tuple[float, Gain]]) -> bool:
 def main(runs: int) -> None:
     for name, scene in SCENES.items():
         found = [looks(scene, seed) for seed in range(101, 101 + runs)]
-        truths, estimates, lower, upper = np.array([(run[-1][0], *run[-1][1]) for run in found]).T
+        truths, estimates, lower, upper = np.array(
+            [(run[-1][0], *run[-1][1][:3]) for run in found]
+        ).T
         click.echo(
             f"{name:<30} true {truths.mean():,.0f}, error {mean_cell(estimates - truths)}, "
             f"interval {lower.mean():,.0f} to {upper.mean():,.0f}, "

@@ -67,7 +67,7 @@ def test_the_gain_of_a_known_log(settings, fields, gain):
 )
 def test_pulls_that_cannot_be_compared_are_left_out_and_the_words_say_so(settings, fields):
     bench = with_log(fields, **settings)
-    assert verdict_of(bench).reported_gain == (None, None, None)
+    assert verdict_of(bench).reported_gain == (None, None, None, 0)
     assert "no pull can be compared yet" in sentences.gain(verdict_of(bench))[1]
     bench.send(*logged("fair"))
     assert ", on 50% of the pulls; between" in sentences.gain(verdict_of(bench))[1]
@@ -84,6 +84,14 @@ def test_late_and_early_rewards_and_restarts_change_nothing(whole):
         bench.restart(whole=whole)
     bench.wait(HOUR)
     assert verdict_of(bench).gain == pytest.approx(verdict_of(with_log()).gain, abs=0.01)
+
+
+def test_the_gain_and_its_history_stay_within_what_the_pulls_could_have_earned():
+    bench = Bench(model="contextual", arms=["a", "b"])
+    bench.send(*list(logged())[:20])
+    found = verdict_of(bench)
+    assert (found.gain.lower, found.gain.upper) == pytest.approx((5 - 10, 5))
+    assert [gain for _, gain in gains_over_time(found)] == [found.gain]
 
 
 def test_a_new_baseline_starts_it_afresh():
@@ -116,7 +124,7 @@ def test_its_history_ends_at_the_present_and_a_segment_has_none():
 
 def test_with_a_floor_it_is_unbiased_and_proves_a_gain():
     runs = [looks(SCENES["late clicks, with a floor"], seed, batches=24) for seed in range(8)]
-    truths, estimates, lower, _ = np.array([(run[-1][0], *run[-1][1]) for run in runs]).T
+    truths, estimates, lower, _ = np.array([(run[-1][0], *run[-1][1][:3]) for run in runs]).T
     assert estimates.mean() == pytest.approx(truths.mean(), rel=0.2)
     assert lower.mean() > 0 and not any(map(has_missed, runs))
 

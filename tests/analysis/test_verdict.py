@@ -12,7 +12,7 @@ from benchmarks.verdict import SCENARIOS, watch
 from tests.support.engines import DAY, HOUR, MINUTE, Bench, impression, reward, totals
 from thompson_agent.analysis.checks import CHECKS, NOTICES, findings
 from thompson_agent.analysis.evidence import Evidence
-from thompson_agent.analysis.gain import gain_of
+from thompson_agent.analysis.gain import coverage_of, gain_of
 from thompson_agent.analysis.history import gains_over_time, history_of
 from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.verdict import Verdict
@@ -90,16 +90,19 @@ def test_the_gain_is_right_on_average_in_a_sale_and_its_interval_holds():
 
 def test_the_gain_is_not_overstated_when_the_losers_are_starved():
     means, rng = np.array([0.03, 0.03, 0.03, 0.036]), np.random.default_rng(1)
-    found = truth = 0
+    found = truth = whole = 0
     for _ in range(100):
         trials, won = np.zeros((2, 100, 4))
         for day in range(100):
             shares = probability_best(1 + won.sum(0), 1 + (trials - won).sum(0))
             trials[day] = pulls = rng.multinomial(1400, shares / shares.sum())
             won[day] = rng.binomial(pulls, means)
-        found += gain_of(as_evidence(trials, won), means > 0, None).estimate
-        truth += trials.sum(0) @ (means - means.mean())
-    assert found == pytest.approx(truth, rel=0.05)
+        evidence = as_evidence(trials, won)
+        found += gain_of(evidence, means > 0, None).estimate
+        _, covered, stands_for = coverage_of(evidence, means > 0, None)
+        truth += (covered - stands_for) * evidence.trials @ means[evidence.arm]
+        whole += trials.sum(0) @ (means - means.mean())
+    assert truth > whole / 3 and truth - 0.05 * whole < found < 1.05 * truth
 
 
 def test_through_the_engine_a_far_better_arm_is_called_and_a_slower_equal_one_is_not_beaten():
@@ -133,9 +136,42 @@ def test_the_winner_and_the_gain_over_a_split_and_a_baseline_survive_a_restart()
         bench = two_arms(baseline=baseline)
         days(bench, {"a": (1800, 9000), "b": (100, 1000)})
         bench.restart()
-        estimate, lower, upper = verdict(bench).gain
+        estimate, lower, upper, _ = verdict(bench).gain
         assert estimate == pytest.approx(true_gain, rel=0.03) and 0 < lower < true_gain < upper
         assert said(bench) == "a is proven better than every other arm."
+
+
+@pytest.mark.parametrize(("baseline", "gain"), [(None, 400), ("b", 900)])
+def test_the_gain_claims_nothing_for_the_days_on_which_its_reference_was_starved(baseline, gain):
+    bench = two_arms(baseline=baseline)
+    days(bench, {"a": (1800, 9000), "b": (100, 1000)}, *[{"a": (500, 9990), "b": (0, 10)}] * 3)
+    found = verdict(bench)
+    assert (found.gain.estimate, found.gain.share) == pytest.approx((gain, 0.25), rel=0.03)
+    assert ", on 25% of the pulls; between +" in sentences.gain(found)[1]
+
+
+def test_a_small_share_of_much_traffic_is_not_starved():
+    bench = two_arms(baseline="b")
+    days(bench, {"a": (198_000, 990_000), "b": (1000, 10_000)})
+    assert verdict(bench).gain.estimate == pytest.approx(99_000, rel=0.01)
+    assert ", on all pulls; between +" in sentences.gain(verdict(bench))[1]
+
+
+def test_a_starved_arm_takes_only_its_own_part_out_of_an_even_split():
+    bench = Bench()
+    days(bench, {"a": (1600, 8000), "b": (99, 990), "c": (0, 10)})
+    lost_by_b, lost_by_c = 3000 - 990, 3000 - 10
+    expected = 0.1 * lost_by_b, lost_by_b / (lost_by_b + lost_by_c)
+    gain = verdict(bench).gain
+    assert (gain.estimate, gain.share) == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize(("model", "least"), [("bernoulli", 3 - 12), ("value", -np.inf)])
+def test_the_gain_stays_within_what_the_pulls_could_have_earned(model, least):
+    bench = two_arms(model=model, baseline="b")
+    days(bench, {"a": (3, 10), "b": (0, 2)})
+    estimate, lower, upper, _ = verdict(bench).gain
+    assert least <= lower < 0 <= estimate <= upper == 3
 
 
 def test_totals_that_come_one_arm_at_a_time_are_compared():

@@ -34,12 +34,20 @@ def bench():
     return bench
 
 
+def test_the_gain_covers_only_the_segments_in_which_arms_ran_side_by_side(status, bench):
+    bench.send(totals("b", 60, 200))
+    whole = orjson.loads(status(bench, "--json").stdout)["experiments"][0]
+    assert whole["gain_lower"] < whole["estimated_gain"] < whole["gain_upper"]
+    assert whole["gain_coverage"] == 0.75
+    assert "on 75% of the pulls" in " ".join(status(bench).stdout.split())
+
+
 def test_json_has_the_contracts_fields_for_each_segment(status, bench):
     whole, german = orjson.loads(status(bench, "--json").stdout)["experiments"]
     assert (whole["experiment"], whole["segment"], whole["pending"]) == ("home", None, 1)
     assert (whole["leader"], german["segment"]) == ("b", "de")
     assert (whole["winner"], whole["fallbacks"], whole["unattributed_rewards"]) == (None, 0, 0)
-    assert whole["gain_lower"] < whole["estimated_gain"] < whole["gain_upper"]
+    assert (whole["estimated_gain"], whole["gain_lower"], whole["gain_coverage"]) == (0, None, 0)
     fields = ("arm", "active", "pulls", "successes", "failures")
     assert [tuple(arm[field] for field in fields) for arm in whole["arms"]] == [
         (arm, arm != "c", *counts) for arm, counts in bench.counts().items()

@@ -60,7 +60,9 @@ def test_the_page_follows_the_agent_from_start_to_stop(visit):
         arms = {"a": (300, 90, 210), "b": (101, 1, 100)}
         monitor.publish({"home": view(arms, settings={"true_means": {"a": 0.3, "b": 0.01}})})
         expect(page.locator("#verdict")).to_contain_text("a is proven better")
-        expect(page.locator("#gain-range")).to_contain_text("over an even split; between")
+        expect(page.locator("#gain-range")).to_contain_text(
+            "over an even split, on all pulls; between"
+        )
         expect(page.locator("#gains polygon")).to_have_count(1)
         cells = page.locator("#arms tr").first.locator("td")
         expect(cells).to_have_text(["a", ">99.9%", "30.1%", "25.1–35.4%", "300", "90", "210"])
@@ -119,7 +121,9 @@ def test_a_contextual_experiment_shows_which_arm_is_for_whom(visit):
             expect(row.locator("td").nth(1)).to_have_text(arm)
         expect(page.locator("#regrets")).to_be_hidden()
         expect(page.locator("#gains")).to_be_visible()
-        expect(page.locator("#gain-range")).to_contain_text("over an even split; between")
+        expect(page.locator("#gain-range")).to_contain_text(
+            "over an even split, on all pulls; between"
+        )
 
 
 def test_a_segment_opens_and_refusals_show_with_their_reasons(visit):

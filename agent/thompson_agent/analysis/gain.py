@@ -1,8 +1,11 @@
-"""What the allocation has earned beyond an even split, or beyond one arm, with an interval.
+"""What the allocation has earned beyond its reference, an even split or one arm, with an interval.
 
-The gain is what was earned, less what the other split would have earned in the same periods. Where
-an arm had much traffic, its own rate in that period is used. Where it had little, the rate is the
-arm's overall one, times the period's factor on all rates.
+Arms are compared only where they ran side by side. There the allocation has moved pulls from the
+arms that got less than the reference would give them to the arms that got more. The gain is what
+the moved pulls earned, less what they would have earned at the rates of the arms that lost them.
+
+The rate of a starved arm is not known. So the pulls that it lost are left out, and with them the
+same share of the pulls that were not moved. No rate is carried over from another time.
 """
 
 from typing import NamedTuple, TypeVar
@@ -11,16 +14,14 @@ import numpy as np
 
 from thompson_agent.analysis.evidence import Evidence
 from thompson_agent.analysis.winner import ALPHA
-from thompson_agent.bandit.trend import PeriodCounts, compared_share, fit_factors
 from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
 
-_OWN_RATE = 100.0
-"""With this many successes expected, an arm's own rate in a period counts half."""
 LEAST_VARIANCE = 100.0
 """In squared successes. The interval is made to be tightest at some multiple of this."""
-_STARVED, _MOST_STARVED = 40.0, 400.0
-"""An arm is starved with less than one part in the first of the traffic. The second is a cap."""
+_STARVED, _AMPLE = 20.0, 100.0
+"""An arm is starved if the reference would give it more than `_STARVED` times its trials, unless
+those are enough for `_AMPLE` successes at the rate of all arms."""
 _TINY = 1e-9
 _Amount = TypeVar("_Amount", float, Floats)
 
@@ -30,6 +31,25 @@ class Gain(NamedTuple):
     lower: float
     """The interval holds however often it is read."""
     upper: float
+    share: float
+    """The share of the traffic that it covers."""
+
+    def within(self, earned: float, pulls: float, reward_range: tuple[float, float]) -> "Gain":
+        """Cuts it to what is possible, given what the covered pulls earned and what each could."""
+        most, least = (earned - pulls * each for each in reward_range)
+        estimate, lower, upper = np.clip(self[:3], least, most).tolist()
+        return Gain(estimate, lower, upper, self.share)
+
+
+class Coverage(NamedTuple):
+    """Which traffic the gain covers. The arrays have a value for each entry of the evidence."""
+
+    stratum: Indices
+    """Entries with the same number are of one period, segment and position."""
+    covered: Floats
+    """The share of the entry's trials that are covered."""
+    stands_for: Floats
+    """How many of the reference's covered trials each of the entry's trials stands for."""
 
 
 def radius_of(variance: _Amount, least: float = LEAST_VARIANCE) -> _Amount:
@@ -42,73 +62,83 @@ def radius_of(variance: _Amount, least: float = LEAST_VARIANCE) -> _Amount:
 
 
 def gain_of(
-    evidence: Evidence, active: Flags, baseline: int | None, restricted: int = 0
+    evidence: Evidence,
+    active: Flags,
+    baseline: int | None,
+    subset_pulls: int = 0,
+    reward_range: tuple[float, float] = (0, 1),
 ) -> Gain | None:
-    """None while there is nothing to compare. An even split is over the arms then in play."""
+    """None while nothing has been compared. `reward_range` is what one pull can earn."""
     evidence = evidence.where(evidence.trials > 0)
-    tried = np.unique(evidence.arm)
-    if len(tried) < 2 or (baseline is not None and baseline not in tried):
+    if len(np.unique(evidence.arm)) < 2 or (shifted := evidence.above_zero()).earned.sum() <= 0:
         return None
-    if (evidence := evidence.above_zero()).earned.sum() <= 0:
+    stratum, covered, stands_for = coverage_of(evidence, active, baseline)
+    trials, weights = evidence.trials, covered - stands_for
+    if not covered.any():
         return None
+    plain = float(weights @ evidence.earned)
+
     # From here on, rewards are counted in as many successes as would be equally noisy.
-    unit = float(evidence.dispersions(len(active))[evidence.arm] @ evidence.trials)
-    unit /= evidence.trials.sum()
-    segment = distinct(evidence.segment)[1]
-    shape = int(segment.max()) + 1, len(active)
-    pair = segment * shape[1] + evidence.arm
-    place = evidence.periods(), distinct(evidence.position)[1], evidence.arm, pair
-    table = PeriodCounts(*place, evidence.trials, evidence.earned / unit)
-    summed = table.summed()
-    factors = fit_factors(summed._replace(successes=np.maximum(summed.successes, 0)))
-    exposure = table.trials * factors.periods[table.period] * factors.positions[table.position]
-
-    def by_pair(amounts: Floats) -> Floats:
-        return sums_by(pair, amounts, shape[0] * shape[1]).reshape(shape)
-
-    # What the other split would have shown of each arm: in each entry, and in all.
-    traffic = np.zeros((int(table.period.max()) + 1, shape[0]))
-    np.add.at(traffic, (table.period, segment), exposure)
-    split = _other_split(table, active, baseline)
-    slot_exposure = _totals(table.period << 32 | pair, exposure)
-    due = traffic[table.period, segment] * split[table.period, table.arm] * exposure / slot_exposure
-    mean = table.successes.sum() / exposure.sum()
-    own = slot_exposure * mean / (slot_exposure * mean + _OWN_RATE)
-    rest = np.maximum(traffic.T @ split - by_pair(own * due), 0)
-
-    # An arm's early luck decides how much traffic it gets later, which biases its plain rate down.
-    # So the times at which it was starved count for more (after Hadad et al., 2021). They are
-    # buckets and not periods, since an arm's share of a long period depends on its luck there.
-    moment = evidence.bucket << 16 | segment
-    share = _totals(moment << 16 | table.arm, exposure) / _totals(moment, exposure)
-    boost = np.sqrt((1 / share).clip(_STARVED, _MOST_STARVED))
-    boost *= (by_pair(boost * exposure) / (by_pair(boost**2 * exposure) + _TINY)).ravel()[pair]
-    seen = by_pair(boost * exposure)
-    plain, shrunk, borrowed = _rates(by_pair(boost * table.successes), seen)
-    beyond_own = float(table.successes @ (1 - own * due / exposure))
-    estimate, unshrunk = (beyond_own - float((rest * rates).sum()) for rates in (shrunk, plain))
-
-    # The unshrunk estimate is a weighted sum of the successes, which gives its variance. A starved
-    # arm may have been unlucky, so its successes are expected at no less than the mean rate.
-    stands_for = rest * (1 - borrowed) / (seen + _TINY)
-    stands_for += (rest * borrowed).sum(axis=0) / (seen.sum(axis=0) + _TINY)
-    weights = 1 - own * due / exposure - boost * stands_for.ravel()[pair]
-    compared = np.maximum(compared_share(summed, factors, shape[1]), 0.01)[table.arm]
-    expected = exposure * np.maximum(plain.ravel()[pair], mean)
-    variance = LEAST_VARIANCE + float((expected / compared) @ weights**2)
-    radius = radius_of(variance)
+    dispersions = shifted.dispersions(len(active))[evidence.arm]
+    unit = float(np.average(dispersions, weights=trials))
+    # A bandit abandons unlucky arms, so plain rates show a gain even among equal arms.
+    estimate = plain * _beyond_chance(shifted, stratum, unit)
+    # An arm with few trials may have been unlucky, so it is taken to be as noisy as its rivals.
+    common = np.maximum(_totals(stratum, shifted.earned), 0) * trials / _totals(stratum, trials)
+    noises = (
+        sums_by(evidence.arm, weights**2 * each)
+        for each in (common * unit, shifted.earned * dispersions)
+    )
+    radius = unit * radius_of(LEAST_VARIANCE + float(np.maximum(*noises).sum()) / unit**2)
     # What is still open may only show that one arm's rewards come sooner, and more is to come.
-    still_open = evidence.where(~evidence.is_final)
-    radius += abs(estimate) * still_open.trials.sum() / evidence.trials.sum()
-    radius += mean * np.maximum(still_open.pulls - still_open.trials, 0).sum()
-    # A reward that is taken from a starved arm stands for many.
-    leverage = -np.average(weights, weights=exposure * (weights < 0) + _TINY)
-    radius += evidence.allowance(restricted) / unit * max(float(leverage), 1)
+    is_open, missing = ~evidence.is_final, np.maximum(evidence.pulls - trials, 0)
+    radius += abs(plain) * np.average(is_open, weights=covered * trials)
+    radius += shifted.earned.sum() / trials.sum() * (covered * is_open) @ missing
+    # A reward that is taken from an arm with few trials stands for many.
+    leverage = -np.average(weights, weights=trials * (weights < 0) + _TINY)
+    radius += shifted.allowance(subset_pulls) * max(leverage, 1)
     # An even split gains nothing, which the sums give only to within their rounding.
-    if abs(estimate) < 1e-6 * radius:
+    if abs(plain) < 1e-6 * radius:
         estimate = 0.0
-    lower, upper = min(estimate, unshrunk) - radius, max(estimate, unshrunk) + radius
-    return Gain(float(estimate * unit), float(lower * unit), float(upper * unit))
+
+    share = float(np.average(covered, weights=trials))
+    gain = Gain(estimate, min(estimate, plain - radius), max(estimate, plain + radius), share)
+    earned, pulls = float(covered @ evidence.earned), float(covered @ (trials + missing))
+    return gain.within(earned, pulls, reward_range)
+
+
+def coverage_of(evidence: Evidence, active: Flags, baseline: int | None) -> Coverage:
+    """Every entry must have trials, and some must have earned something."""
+    stratum, trials, shifted = evidence.strata(), evidence.trials, evidence.above_zero()
+    own = _totals(stratum << 16 | evidence.arm, trials)
+    due = _totals(stratum, trials) * _reference(evidence, active, baseline)
+    successes = shifted.earned / shifted.dispersions(len(active))[evidence.arm].clip(_TINY)
+    expected = own * _totals(stratum, successes) / _totals(stratum, trials)
+    is_starved = (due > _STARVED * own) & (expected < _AMPLE)
+    # These are for each of the arm's trials. An arm with no entry in a stratum is starved there.
+    gained, lost = np.maximum(1 - due / own, 0), np.maximum(due / own - 1, 0) * ~is_starved
+    moved, measured = _totals(stratum, gained * trials), _totals(stratum, lost * trials)
+    covered = np.divide(measured, moved, out=np.ones(len(trials)), where=moved > _TINY).clip(0, 1)
+    return Coverage(stratum, covered, covered * (1 - gained) + lost)
+
+
+def _beyond_chance(evidence: Evidence, stratum: Indices, unit: float) -> float:
+    """The share of the arms' differences that chance does not explain, after James and Stein.
+
+    Lasting differences show best in each segment's sums, and passing ones in each stratum's.
+    """
+    trials, traffic = evidence.trials, _totals(stratum, evidence.trials)
+    successes = evidence.earned / unit
+    common = _totals(stratum, successes) * trials / traffic
+    noise = np.abs(common) * (1 - _totals(stratum << 16 | evidence.arm, trials) / traffic)
+    shares = [0.0]
+    for group in (evidence.segment, stratum):
+        pair = distinct(group << 16 | evidence.arm)[1]
+        gaps, variances = sums_by(pair, successes - common), sums_by(pair, noise)
+        scatter = float((gaps**2 / (variances + _TINY)).sum())
+        freedom = max(int(np.count_nonzero(variances > _TINY)) - 3, 0)
+        shares.append(1 - freedom / (scatter + _TINY))
+    return max(shares)
 
 
 def _totals(keys: Indices, amounts: Floats) -> Floats:
@@ -117,52 +147,14 @@ def _totals(keys: Indices, amounts: Floats) -> Floats:
     return sums_by(group, amounts)[group]
 
 
-def _other_split(table: PeriodCounts, active: Flags, baseline: int | None) -> Floats:
-    """[period, arm]: the shares to compare with."""
-    shown = np.zeros((int(table.period.max()) + 1, len(active)), bool)
+def _reference(evidence: Evidence, active: Flags, baseline: int | None) -> Floats:
+    """The share that the reference gives each entry's arm. It splits over the arms then in play."""
     if baseline is not None:
-        shown[:, baseline] = True
-        return shown.astype(np.float64)
-    shown[table.period, table.arm] = True
+        return np.where(evidence.arm == baseline, 1.0, 0.0)
+    period = evidence.periods()
+    shown = np.zeros((int(period.max()) + 1, len(active)), bool)
+    shown[period, evidence.arm] = True
     has_begun = np.logical_or.accumulate(shown)
     in_play = has_begun & (active | np.logical_or.accumulate(shown[::-1])[::-1])
-    shares: Floats = in_play / np.maximum(in_play.sum(axis=1, keepdims=True), 1)
+    shares: Floats = 1 / in_play.sum(axis=1)[period]
     return shares
-
-
-def _rates(earned: Floats, seen: Floats) -> tuple[Floats, Floats, Floats]:
-    """[segment, arm]: plain rates, shrunk ones, and how far each rests on the other segments.
-
-    A bandit abandons unlucky arms, so plain rates show a gain even among equal arms.
-    """
-    level = (np.maximum(earned.sum(axis=1), 0) + 1)[:, None]
-    level /= seen.sum(axis=1, keepdims=True) + seen.sum() / earned.sum()
-    expected = (seen * level).sum(axis=0) + _TINY
-    ratios, is_tried = earned.sum(axis=0) / expected, seen.any(axis=0)
-    shrunk = ratios.copy()
-    shrunk[is_tried] = _shrunk(ratios[is_tried], expected[is_tried])
-    # Segments may disagree with the whole, as far as their gaps are more than chance.
-    alike = level * np.maximum(ratios, _TINY) * seen + _TINY
-    freedom = np.count_nonzero(seen) - np.count_nonzero(is_tried) - len(seen) + 1
-    excess = ((earned - alike) ** 2 / np.maximum(alike, 1)).sum() - freedom
-    spread = max(excess, 0) / alike.sum() if freedom > 0 else 0.0
-    borrowed = 1 / (1 + spread * alike)
-    own = (1 - borrowed) * earned / (seen + _TINY)
-    return own + borrowed * level * ratios, own + borrowed * level * shrunk, borrowed
-
-
-def _shrunk(ratios: Floats, expected: Floats) -> Floats:
-    """Each ratio, drawn towards the others as far as chance explains their differences.
-
-    The spread of the true ratios is Paule and Mandel's, found by halving.
-    """
-    noise = max((expected * ratios).sum() / expected.sum(), _TINY) / expected
-    low, high = 0.0, float(np.ptp(ratios)) + _TINY
-    for _ in range(16):
-        spread = ((low + high) / 2) ** 2
-        weights = 1 / (spread + noise)
-        centre = weights @ ratios / weights.sum()
-        is_too_narrow = weights @ (ratios - centre) ** 2 > len(ratios) - 1
-        low, high = (spread**0.5, high) if is_too_narrow else (low, spread**0.5)
-    shrunk: Floats = centre + spread * weights * (ratios - centre)
-    return shrunk

@@ -77,5 +77,5 @@ def _personal_gains(
     ends = np.maximum.accumulate(comparison.last)
     moments = np.linspace(ends[0], ends[-1], _MOST_GAINS) if len(ends) else ends
     counts = np.unique(ends.searchsorted(moments, "right")).tolist()
-    gains = ((count, personal_gain_of(comparison.sums[:count], units)) for count in counts)
+    gains = ((count, personal_gain_of(comparison.first(count), units)) for count in counts)
     return [((ends.item(count - 1) + 1) / 1000, gain) for count, gain in gains if gain]

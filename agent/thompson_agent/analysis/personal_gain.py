@@ -15,7 +15,7 @@ import numpy as np
 from thompson_agent.analysis.gain import LEAST_VARIANCE, Gain, radius_of
 from thompson_agent.core.arrays import Floats
 from thompson_agent.engine.view import UnitsView
-from thompson_agent.models.views import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST
+from thompson_agent.models.views import CAPS, EARNED, OTHER_FORECAST, OWN_FORECAST, ComparisonView
 
 _LOWEST_CAP = 2
 """Its place in `CAPS`. Under a lower cap, arms with ample traffic would stand for starved ones."""
@@ -27,11 +27,11 @@ _POWERS = np.arange(3)
 _TINY = 1e-9
 
 
-def personal_gain_of(sums: Floats, units: UnitsView | None = None) -> Gain | None:
-    """Takes the sums of a `ComparisonView`. Uses the cap that gives the narrowest interval."""
+def personal_gain_of(comparison: ComparisonView, units: UnitsView | None = None) -> Gain | None:
+    """Uses the cap that gives the narrowest interval."""
     # Rewards are counted in as many successes of different people as would be equally noisy.
     unit = units.reward_effect if units else 1.0
-    sums = sums / unit
+    sums = comparison.sums / unit
     totals = sums[:, :, 0].sum(axis=2).clip(0)
     if totals[:, EARNED].sum() < _TINY:
         return None
@@ -39,12 +39,13 @@ def personal_gain_of(sums: Floats, units: UnitsView | None = None) -> Gain | Non
     scales = totals[:, EARNED] / (totals[:, OWN_FORECAST] + _TINY)
     earned, forecast = sums[:, EARNED].sum(axis=0), np.tensordot(scales, sums[:, OTHER_FORECAST], 1)
     gains = (_capped_gain(earned, forecast, cap) for cap in range(_LOWEST_CAP, len(CAPS)))
-    narrowest = min(gains, key=lambda gain: gain.upper - gain.lower)
-    return Gain(*(each * unit for each in narrowest))
+    estimate, lower, upper = unit * min(gains, key=np.ptp)
+    gain = Gain(estimate, lower, upper, comparison.share)
+    return gain.within(unit * totals[:, EARNED].sum(), comparison.pulls[-1], (0, 1))
 
 
-def _capped_gain(earned: Floats, forecast: Floats, cap: int) -> Gain:
-    """The arrays are [power, class]."""
+def _capped_gain(earned: Floats, forecast: Floats, cap: int) -> Floats:
+    """The estimate and the ends of its interval. The arrays are [power, class]."""
     earned, forecast = _capped(earned, cap), _capped(forecast, cap)
     # These are the sums of each amount times (1 − weight), and times the square of that.
     surplus, unaccounted = (each.sum(axis=1) @ (1, -1, 0) for each in (earned, forecast))
@@ -52,9 +53,7 @@ def _capped_gain(earned: Floats, forecast: Floats, cap: int) -> Gain:
     ratio, highest = _ratio_to_forecast(earned[:, cap], forecast[:, cap])
     ends = surplus, surplus - highest * unaccounted
     radius = radius_of(LEAST_VARIANCE + variance)
-    return Gain(
-        *map(float, (surplus - ratio * unaccounted, min(ends) - radius, max(ends) + radius))
-    )
+    return np.array([surplus - ratio * unaccounted, min(ends) - radius, max(ends) + radius])
 
 
 def _capped(sums: Floats, cap: int) -> Floats:

@@ -88,16 +88,16 @@ class Verdict:
     @cached_property
     def gain(self) -> Gain | None:
         if self.comparison:
-            return personal_gain_of(self.comparison.sums, self._view.units)
+            return personal_gain_of(self.comparison, self._view.units)
         return None if self.evidence is None else self.gain_by(self.evidence)
 
     @property
-    def reported_gain(self) -> tuple[float | None, float | None, float | None]:
-        """For programs: the gain is 0 while there is nothing to compare.
+    def reported_gain(self) -> tuple[float | None, float | None, float | None, float]:
+        """For programs: the gain is 0, on none of the traffic, while there is nothing to compare.
 
         A contextual experiment may never have anything to compare, so there it is None.
         """
-        return self.gain or (None if self.is_personal else 0.0, None, None)
+        return self.gain or (None if self.is_personal else 0.0, None, None, 0.0)
 
     def gain_by(self, evidence: Evidence) -> Gain | None:
         """The gain that this part of the evidence shows."""
@@ -105,7 +105,16 @@ class Verdict:
         if baseline is not None and baseline not in view.arms:
             return None
         slot = None if baseline is None else view.arms.index(baseline)
-        return gain_of(evidence, view.active, slot, view.subset_pulls)
+        return gain_of(evidence, view.active, slot, view.subset_pulls, self._reward_range)
+
+    @property
+    def _reward_range(self) -> tuple[float, float]:
+        """What one pull can earn, in the gain's units."""
+        settings = self._view.settings
+        if not settings.traits.learns_amounts:
+            return 0, 1
+        least, most = settings.amount_limits
+        return least if self.summary.counts.span[0] < 0 else 0, most
 
     @cached_property
     def lifts(self) -> Lifts:

@@ -31,8 +31,15 @@ class ComparisonView(NamedTuple):
     """[bucket, amount, power, class]: each amount times the weight to the power 0, 1 and 2."""
     last: Times
     """The time of each bucket's latest decision."""
+    pulls: Floats
+    """The most pulls that have been compared up to the end of each bucket."""
     share: float
     """The share of all pulls that are compared."""
+
+    def first(self, buckets: int) -> "ComparisonView":
+        return ComparisonView(
+            self.sums[:buckets], self.last[:buckets], self.pulls[:buckets], self.share
+        )
 
 
 class ContextView(NamedTuple):

@@ -42,6 +42,7 @@ class Metric(Enum):
     ESTIMATED_GAIN = "gauge", _EXPERIMENT, "Reward gained over an even split, or `baseline`."
     GAIN_LOWER = "gauge", _EXPERIMENT, "The lower end of the gain's interval."
     GAIN_UPPER = "gauge", _EXPERIMENT, "The upper end of the gain's interval."
+    GAIN_COVERAGE_RATIO = "gauge", _EXPERIMENT, "The share of the traffic that the gain covers."
     DESIGN_EFFECT = "gauge", _EXPERIMENT, "The factor by which repeat visitors widen the variance."
     WARNING = "gauge", (*_EXPERIMENT, "kind"), "1 while this check on the data fails."
     STOPPING_RISK_RATIO = "gauge", _EXPERIMENT, "Share of reward risked by keeping only the leader."

@@ -114,7 +114,7 @@ def _figures(view: ExperimentView, part: SegmentView) -> tuple[Verdict, Json]:
         "pulls": summary.pulls,
         "pending": part.pending,
         "gain": sentences.gain(verdict),
-        "gains": [(at, *gain) for at, gain in gains_over_time(verdict)],
+        "gains": [(at, *gain[:3]) for at, gain in gains_over_time(verdict)],
         "regret": view.expected_regret if verdict.is_personal else summary.estimated_regret,
         "is_personal": verdict.is_personal,
         "personalisation": _personalisation(verdict),

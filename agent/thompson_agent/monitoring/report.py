@@ -63,6 +63,7 @@ def as_json(summary: Summary) -> dict[str, object]:
         "estimated_gain": gain[0],
         "gain_lower": gain[1],
         "gain_upper": gain[2],
+        "gain_coverage": gain[3],
         "arms_without_feedback": [view.arms[arm] for arm in summary.silent],
     }
     if counts.segment is None:

@@ -115,8 +115,8 @@ def gain(verdict: Verdict) -> tuple[str, str]:
     over = "over an even split" if baseline is None else f"over {printable(baseline, 40)}"
     if found is None:
         return "–", f"{over}; {_why_no_gain(verdict)}"
-    if verdict.comparison and verdict.comparison.share < _NEARLY_ALL:
-        over += f", on {chance(verdict.comparison.share)} of the pulls"
+    pulls = "all" if found.share >= _NEARLY_ALL else f"{chance(found.share)} of the"
+    over += f", on {pulls} pulls"
     over += f"; between {amount(found.lower, sign='+')} and {amount(found.upper, sign='+')}"
     return amount(found.estimate, sign="+"), over
 

@@ -120,7 +120,7 @@ def estimates(summary: Summary, settings: HttpSettings, mismatch: float) -> Line
     """The samples that take computing."""
     view, verdict = summary.view, Verdict(summary)
     experiment = label("experiment", view.name)
-    gain, least_gain, most_gain = verdict.reported_gain
+    gain, least_gain, most_gain, coverage = verdict.reported_gain
     plain = {
         Metric.ESTIMATED_REGRET: summary.estimated_regret,
         Metric.STOPPING_RISK_RATIO: summary.risk,
@@ -129,6 +129,7 @@ def estimates(summary: Summary, settings: HttpSettings, mismatch: float) -> Line
         Metric.ESTIMATED_GAIN: gain,
         Metric.GAIN_LOWER: least_gain,
         Metric.GAIN_UPPER: most_gain,
+        Metric.GAIN_COVERAGE_RATIO: coverage,
     }
     lines = _of_experiment(plain, experiment)
 

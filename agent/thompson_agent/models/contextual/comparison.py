@@ -93,7 +93,9 @@ class Comparison:
 
     def view(self, tickets: int) -> ComparisonView:
         used = self._buckets[self._buckets["last"] > 0]
-        return ComparisonView(used["sums"], used["last"], self._pulls / max(tickets, 1))
+        issued = _FIRST_DECISIONS * (2 ** ((used["number"] + 1) / _BUCKETS_PER_DOUBLING) - 1)
+        pulls = np.minimum(issued, self._pulls)
+        return ComparisonView(used["sums"], used["last"], pulls, self._pulls / max(tickets, 1))
 
     def save(self, journal: Journal) -> None:
         """A bucket that has changed is appended again. Loading takes its last copy."""
