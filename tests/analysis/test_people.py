@@ -68,6 +68,18 @@ def test_the_same_people_doing_the_same_again_prove_nothing_more(settings):
     assert f"visitors return, so {effect:.1f} trials" in wording.asides(bench.view())
 
 
+def test_the_outlook_allows_for_people_who_return():
+    seconds = []
+    for is_new_each_day in (False, True):
+        bench = Bench(**SHOP, min_probability=0.5)
+        for day in range(6):
+            for arm, buyers in (("a", 40), ("b", 43)):
+                visit(bench, arm, 200, buyers, name=f"{arm}{day * is_new_each_day}")
+            bench.wait(DAY)
+        seconds.append(verdict(bench).outlook.seconds)
+    assert seconds[0] == pytest.approx(6 * seconds[1], rel=0.25)
+
+
 def test_as_many_different_people_do_prove_it():
     bench = Bench(**SHOP, baseline="a")
     visit(bench, "a", 1600, 320)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thompson_agent.bandit.design_effect import mean_effect
 from thompson_agent.bandit.timeline import cut_periods
 from thompson_agent.core.arrays import Flags, Floats, Indices
 from thompson_agent.core.grouping import distinct, sums_by
@@ -64,6 +65,13 @@ class Evidence(NamedTuple):
             units.design_effects if units else 1.0,
         )
         return everything.where(periods.segment == segment) if segment else everything
+
+    @property
+    def design_effect(self) -> float:
+        """The mean of the `design_effects` over the trials."""
+        if isinstance(effects := self.design_effects, float):
+            return effects
+        return mean_effect(effects, sums_by(self.arm, self.trials, len(effects)))
 
     def where(self, wanted: Flags) -> "Evidence":
         at = wanted.nonzero()[0]

@@ -56,6 +56,7 @@ class Race(NamedTuple):
         pace /= seconds[-1] - start
         trials = evidence.trials.sum()
         variance = evidence.squares.sum() / trials - (evidence.earned.sum() / trials) ** 2
+        variance *= evidence.design_effect
         # A trial adds p × q / (p + q) × gap² / (2 × variance) to the evidence.
         efforts = 2 * variance * (missing + _COST_OF_MIXING) / gaps**2 / pace
         return cls(gaps, efforts, float(pace), float(age), wait)
