@@ -86,6 +86,15 @@ def test_an_unattributed_reward_waits_one_window_for_its_link():
     assert (successes(bench), bench.tally["reward", "unattributed"]) == ([0, 0, 0], 1)
 
 
+def test_each_late_order_of_a_person_finds_the_view_that_it_missed():
+    bench = Bench(feedback="implicit")
+    bench.send(viewed("anon"))
+    bench.send(identify("anon", "user"))
+    bench.wait(15 * MINUTE)
+    bench.send(bought("user"), bought("user"))
+    assert bench.view().late_by_unit.seen.tolist() == [2, 0, 0]
+
+
 def test_a_refund_finds_an_old_order_under_another_id():
     bench = Bench(feedback="implicit", combine="sum")
     bench.send(viewed("anon"), bought("anon"))

@@ -19,7 +19,7 @@ def _now():
 class Load:
     """Runs in a thread of its own inside `with`, which may be entered again."""
 
-    def __init__(self, bootstrap, prefix, seed, window, released=False):
+    def __init__(self, bootstrap, prefix, seed, window, released=0):
         self._prefix, self._random = prefix, random.Random(seed)
         self.traffic = Traffic(seed, window, _now(), released)
         self.mark = self.traffic.mark

@@ -17,7 +17,7 @@ _FIELDS = {
         ("n", "timestamp", "position", "count", "slate", "trials", "successes"), "long"
     ),
     **{name: {"type": "array", "items": "string"} for name in ("eligible", "exclude")},
-    "reward": "double",
+    **dict.fromkeys(("reward", "probability"), "double"),
     "context": record_of("Context", city=["null", "string"], age="int"),
 }
 _SCHEMA = record_of("Event", **{name: ["null", kind] for name, kind in _FIELDS.items()})

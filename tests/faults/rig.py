@@ -68,7 +68,7 @@ class Rig(ExitStack):
     """Use it in a `with`. `window` is the seconds of the implicit experiments.
 
     `pause` is the seconds between two ticks of the traffic.
-    With `released`, the config and the traffic keep to what the first release knows.
+    With `released`, a release's state format, the config and the traffic keep to what it knows.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Rig(ExitStack):
         window=2,
         pause=0.1,
         program=SABOTEUR,
-        released=False,
+        released=0,
         **kafka,
     ):
         super().__init__()
@@ -94,7 +94,7 @@ class Rig(ExitStack):
         self._program = program
         config = sections(window, released)
         self.registry = self.enter_context(Registry())
-        if not released:
+        if released != 1:
             config["schema_registry"] = {"url": self.registry.url}
         kafka = {"partitions": HOMES, "session_timeout": "2s", "snapshot_interval": "1s"} | kafka
         self.deployment = self.enter_context(

@@ -28,7 +28,8 @@ def test_a_rolling_upgrade_loses_and_doubles_nothing(
     apache_kafka, tmp_path, prefix, release, released
 ):
     is_first = release == FIRST_RELEASE
-    options = LIGHT_LOAD | {"program": PRODUCT, "released": is_first, "snapshot_interval": "1s"}
+    options = LIGHT_LOAD | {"program": PRODUCT, "snapshot_interval": "1s"}
+    options["released"] = RELEASES[release]
     with Rig(tmp_path, apache_kafka.bootstrap, prefix, **options) as rig:
         deployment = rig.deployment
         with rig.load:

@@ -179,9 +179,11 @@ def in_json(*path, to):
         ("shelf", "decisions-changes/", lambda _: b"", "wrong decisions remembered"),
         ("users", "unit-rewards/", lambda cell: cell * 2, "wrong rewards of units remembered"),
         ("users", "links/", lambda cell: cell[:-1] + bytes([cell[-1] ^ 1]), "wrong links"),
-        ("tips", "earners-changes/", lambda _: b"", "wrong earners remembered"),
+        ("returns", "earners-changes/", lambda _: b"", "wrong earners remembered"),
         ("users", "unit-totals", lambda _: b"", "wrong sums of units"),
         ("users", "unit-groups", lambda _: b"", "wrong groups of units"),
+        ("returns", "late-rewards", lambda _: b"", "wrong late rewards"),
+        ("shelf", "head", in_json("sample_ratio", 1, 0, 0, to=0), "wrong sample ratio"),
         ("shelf", "ids/", lambda cell: cell[: len(cell) // 32 * 16], "wrong ids remembered"),
         ("feed", "head", in_json("joiner", "delays", 0, to=1), "wrong delays"),
         ("feed", "deliveries", lambda cell: cell + bytes(8), "wrong delays"),
@@ -194,7 +196,7 @@ def test_each_check_of_the_state_notices_its_cell(sound, history, name, cell, ed
     if cell.endswith("/"):
         cell = next(each for each in stored if each.startswith(cell))
     changed = Experiment(stored | {cell: edit(stored[cell])})
-    assert kinds(StateChecks(history, name, changed, upgraded=False).findings()) == {kind}
+    assert kinds(StateChecks(history, name, changed, formats={stored.format}).findings()) == {kind}
 
 
 def test_posteriors_without_their_weights_are_noticed(sound):

@@ -44,7 +44,7 @@ def _workloads(window, released):
     implicit = explicit | {"feedback": "implicit", "window": f"{window}s", "grace": f"{window}s"}
     shown = {"sources": (t._impressions,), "commands": (t._new_arm,)}
     floor = {"min_probability": 0.02, "new_arm_prior": "fitted", "warm_up": 5}
-    unweighted = {} if released else {"trend": "none", "position_weights": [1, 0.7, 0.5]}
+    unweighted = {} if released == 1 else {"trend": "none", "position_weights": [1, 0.7, 0.5]}
     first_release = {
         "loop": Workload(explicit | {"decide": "on_reward", "in_flight": 3}, t._loop_reward),
         "shelf": Workload(explicit | floor, t._outcome, requests=_RESTRICTED, **shown),
@@ -55,12 +55,12 @@ def _workloads(window, released):
             implicit | {"wait_for_window": True}, t._click, requests=_RESTRICTED, **shown
         ),
     }
-    if released:
+    if released == 1:
         return first_release
     value, per_unit, first = {"model": "value"}, {"trial": "unit"}, {"combine": "first"}
     summed = {"combine": "sum"}
     contextual = {"model": "contextual", "features": {"a": {"price": 5}}}
-    return first_release | {
+    second_release = first_release | {
         "personal": Workload(implicit | contextual, t._click, requests=_RESTRICTED, **shown),
         "survey": Workload(explicit | first, t._two_opinions, (t._impressions,)),
         "basket": Workload(explicit | value | summed, t._purchases, (t._impressions,)),
@@ -77,12 +77,19 @@ def _workloads(window, released):
             ({"unit": True}, {"unit": True, "slate": 2}),
         ),
         "signups": Workload(implicit | per_unit | first, t._no_outcome, (t._session,)),
-        "tips": Workload(implicit | value | summed, t._no_outcome, (t._session, t._returned_order)),
+        "tips": Workload(implicit | value | summed, t._no_outcome, (t._session,)),
+    }
+    if released == 2:
+        return second_release
+    return second_release | {
         "orders": Workload(explicit | value | summed, t._no_outcome, (t._history, t._past_refund)),
+        "returns": Workload(
+            implicit | value | summed, t._no_outcome, (t._returned_order, t._late_order)
+        ),
     }
 
 
-def sections(window, released=False):
+def sections(window, released=0):
     """The config's experiments. `window` is the seconds of the implicit ones."""
     experiments = {name: each.settings for name, each in _workloads(window, released).items()}
     return {"experiments": experiments, "defaults": dict(_DEFAULTS)}
@@ -96,12 +103,13 @@ class Message(NamedTuple):
 
 
 class Traffic:
-    """With `released`, it keeps to what the first release knows. Times are epoch milliseconds.
+    """Times are epoch milliseconds, and `names` picks some of the experiments.
 
-    `names` picks some of the experiments.
+    With `released`, the state format of a release, it keeps to what that counts as today's code
+    does: no links or early rewards, and one arm for a unit that is a trial.
     """
 
-    def __init__(self, seed, window, now, released=False, names=None):
+    def __init__(self, seed, window, now, released=0, names=None):
         self._window, self._random, self._released = window * 1000, random.Random(seed), released
         every = _workloads(window, released)
         self._workloads = {name: every[name] for name in names or every}
@@ -221,6 +229,7 @@ class Traffic:
         shown = {"type": "impression", "experiment": name, "arm": choose(ARMS)}
         shown |= {"decision_id": f"seen-{self.mark()}", "timestamp": self._now}
         shown |= self._visitor() | {"position": choose([None, 1, 2, 3])}
+        shown["probability"] = None if self._released else 1 / len(ARMS)
         shown = self._event(shown, segment=self._segment(), event_id=f"e{self.mark()}")
         yield from self._workload(name).feedback(self, shown)
         yield from self._now_or_later(shown)
@@ -246,14 +255,12 @@ class Traffic:
         A person returns often, sees several arms, and has three ids, which may never be linked.
         """
         for is_view in (True, False) * 2:
-            event = self._unit_event(name, self._past_ids()[0], self._past_time(), is_view)
-            if self._chance(0.1):
-                person = event["unit"].partition("-")[2]
-                event["previous_unit"] = self._past_ids(person)[0]
-            yield event
-        if self._chance(0.5):
             unit, previous = self._past_ids()
-            yield self._identify(name, unit, previous)
+            time = self._past_time() + 500_000 * bool(self._released and not is_view)
+            is_linked = not self._released and self._chance(0.1)
+            yield self._unit_event(name, unit, time, is_view, previous if is_linked else None)
+        if not self._released and self._chance(0.5):
+            yield self._identify(name, *self._past_ids())
 
     def _past_refund(self, name):
         """It is too small to use up an order, so no sum falls below 0 whichever it goes to."""
@@ -262,14 +269,19 @@ class Traffic:
 
     def _session(self, name):
         """One person's views and rewards, as one message, so that no outage can part them."""
-        ids = [f"{kind}-{self.mark()}" for kind in ("user", "anon")]
-        times, choose = self._random.sample(range(self._window // 4), 5), self._random.choice
-        events = [
-            self._unit_event(name, choose(ids), self._now - t, self._chance(0.6)) for t in times
-        ]
-        if self._chance(0.8):
+        ids, events = [f"{kind}-{self.mark()}" for kind in ("user", "anon")], []
+        ages = self._random.sample(range(self._window // 4), 5)
+        for age in ages:
+            is_view = self._chance(0.6) or (self._released and age == max(ages))
+            unit = ids[0] if self._released else self._random.choice(ids)
+            events.append(self._unit_event(name, unit, self._now - age, is_view))
+        if not self._released and self._chance(0.8):
             events.insert(self._random.randrange(6), self._identify(name, *ids))
         yield events
+
+    def _late_order(self, name):
+        unit, seen = f"user-{self.mark()}", self._now - self._window - 1
+        yield [self._unit_event(name, unit, *each) for each in ((seen, True), (self._now, False))]
 
     def _returned_order(self, name):
         """Its refund comes under another id, once its view is forgotten. They share a partition."""
@@ -284,9 +296,9 @@ class Traffic:
             events.append(self._event(self._returns.pop(0)[1], timestamp=self._now))
         yield Message("rewards", json.dumps(events).encode(), partition=0)
 
-    def _past_ids(self, person=None):
+    def _past_ids(self):
         """Two of the ids of one of the persons who are about."""
-        person = person or self._tick // 5 + self._random.randrange(6)
+        person = self._tick // 5 + self._random.randrange(6)
         return [f"{kind}-{person}" for kind in self._random.sample(["user", "anon", "phone"], 2)]
 
     def _past_time(self):
@@ -297,14 +309,18 @@ class Traffic:
         fields = {"type": "identify", "experiment": name, "unit": unit, "previous_unit": previous}
         return self._event(fields)
 
-    def _unit_event(self, name, unit, time, is_view):
+    def _unit_event(self, name, unit, time, is_view, previous=None):
         if is_view:
-            fields = {"type": "impression", "arm": self._random.choice(ARMS)}
+            is_sticky = self._released and "trial" in self._workloads[name].settings
+            arm = (random.Random(unit) if is_sticky else self._random).choice(ARMS)
+            fields = {"type": "impression", "arm": arm}
         else:
             is_value = self._workloads[name].settings.get("model") == "value"
             won = self._won({"arm": "a", "timestamp": time})
             fields = {"reward": won * self._price() if is_value else won}
-        return self._event(fields, experiment=name, unit=unit, timestamp=time)
+        return self._event(
+            fields, experiment=name, unit=unit, previous_unit=previous, timestamp=time
+        )
 
     # Commands and mistakes
 
@@ -363,7 +379,7 @@ class Traffic:
             batch = [e for each in taken for e in (each if isinstance(each, list) else [each])]
             if len(batch) > 1 and self._chance(0.5):
                 value = json.dumps(batch).encode()
-            elif len(batch) == 1 and not self._released and self._chance(0.3):
+            elif len(batch) == 1 and self._released != 1 and self._chance(0.3):
                 value = as_avro(batch[0])
             else:
                 value = "\n".join(map(json.dumps, batch)).encode()

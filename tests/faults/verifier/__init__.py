@@ -22,7 +22,7 @@ class Verifier:
     def __init__(self, config, archive=None, clock=time):
         """`config` is the agents' TOML as a dict. A simulation brings its own archive and clock."""
         self.config, self.state, self._clock = config, State(), clock
-        self._upgraded, kafka = False, config["kafka"]
+        self._formats, kafka = set(), config["kafka"]
         self.archive = archive or Archive(kafka["bootstrap_servers"], kafka["topic_prefix"])
 
     def verify(self):
@@ -45,7 +45,7 @@ class Verifier:
             findings.append(f"experiment is only in the state or only in the input: {name}")
         # The cells of a state that has forked may not fit together.
         for name in () if forks else sorted(stored.keys() & history.rules.settings.keys()):
-            findings += StateChecks(history, name, stored[name], self._upgraded).findings()
+            findings += StateChecks(history, name, stored[name], self._formats).findings()
         return Verdict(findings, len(history.events), len(history.decisions), len(history.letters))
 
     def verify_posteriors(self, others):
@@ -66,7 +66,7 @@ class Verifier:
         """Reads the state up to its end."""
         self.archive.catch_up("snapshots")
         self.state.add(self.archive.records.pop("snapshots", ()))
-        self._upgraded |= 1 in self.formats().values()
+        self._formats.update(self.formats().values())
 
     def formats(self):
         return {name: each.format for name, each in self.state.experiments().items()}

@@ -21,9 +21,13 @@ _GROUPS = 128
 class StateChecks:
     """Each check yields what it finds wrong."""
 
-    def __init__(self, history, name, stored, upgraded):
-        """If `upgraded`, the state was once in format 1, which kept no times or positions."""
-        self._history, self._name, self._stored, self._upgraded = history, name, stored, upgraded
+    def __init__(self, history, name, stored, formats):
+        """`formats` are those that the state has been in."""
+        self._history, self._name, self._stored = history, name, stored
+        self._upgraded = 1 in formats
+        """Format 1 kept no times or positions."""
+        self._lacks_forgotten = len(formats) > 1 and stored.settings["feedback"] == "implicit"
+        """Format 2 kept nothing of the units whose decisions it had forgotten."""
         self._settings = history.rules.settings[name]
         self._trials = list(trials_of(history, name))
 
@@ -39,6 +43,8 @@ class StateChecks:
             "wrong rewards of units remembered": self._unit_rewards,
             "wrong earners remembered": self._earners,
             "wrong links": self._links,
+            "wrong late rewards": self._late_rewards,
+            "wrong sample ratio": self._sample_ratio,
             "wrong sums of units": self._unit_totals,
             "wrong groups of units": self._unit_groups,
             "wrong ids remembered": self._ids,
@@ -163,7 +169,9 @@ class StateChecks:
         wants = Counter((t.arm, t.time, t.reward) for t in trials) - rows("impressions", "stamp")
         has = rows("earners", "time")
         yield from (f"has {row} too often" for row in has - wants)
-        yield from (f"lacks {row}" for row in wants - has if row[-1] > 0)
+        yield from (
+            f"lacks {row}" for row in wants - has if row[-1] > 0 and not self._lacks_forgotten
+        )
 
     def _links(self):
         newest = sorted(self._stored.remembered("links"), key=lambda row: row["number"])
@@ -175,7 +183,23 @@ class StateChecks:
         if wrong := wants ^ set(map(frozenset, has.values())):
             yield f"has or lacks {len(wrong)} persons"
 
+    def _late_rewards(self):
+        has = {k[1]: v for k, v in self._stored.table("late-rewards").items() if k[2] == "seen"}
+        if has != (wants := Counter(t.arm for t in self._trials if t.missed_reward)):
+            yield f"has {has} and not {wants}"
+
+    def _sample_ratio(self):
+        """The first of its sums counts each arm's impressions that gave a probability."""
+        shown = (each.fields for each in self._history.applied[self._name, "impression"])
+        wants = Counter(each["arm"] for each in shown if "probability" in each)
+        _, (pulls, *_) = self._stored.head.get("sample_ratio", (0, [()]))
+        has = {self._stored.arms()[slot][0]: each for slot, each in enumerate(pulls) if each}
+        if has != wants:
+            yield f"has {has} and not {wants}"
+
     def _unit_totals(self):
+        if self._lacks_forgotten:
+            return ()
         is_value = self._settings.get("model") == "value"
 
         def amounts(trial, won):

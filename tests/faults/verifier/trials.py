@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+from tests.faults.verifier.inputs import milliseconds
+
 _COMBINE = {"first": lambda rewards: rewards[0], "max": max, "sum": sum}
 """Each takes a pull's rewards in order of time."""
 _SKEW = 5 * 60_000
@@ -25,6 +27,8 @@ class Trial(NamedTuple):
     reward: float | None
     """None if no reward has come, and for totals."""
     has_unit: bool = False
+    missed_reward: bool = False
+    """Its unit's one reward came after its window."""
 
 
 def trials_of(history, name):
@@ -71,7 +75,15 @@ def trials_of(history, name):
         events[persons.get(fields["unit"], fields["unit"])].append(fields)
     for own in events.values():
         for view, earned in _joined(own, settings.get("trial") == "unit"):
-            yield trial(view, 1, earned)
+            is_late = is_implicit and _came_late(view, earned, settings)
+            missed = is_late and earned[0]["reward"] > 0
+            yield trial(view, 1, [] if is_late else earned)._replace(missed_reward=missed)
+
+
+def _came_late(view, rewards, settings):
+    """The traffic sends such a reward only as its unit's only one."""
+    window = milliseconds(settings["window"])
+    return len(rewards) == 1 and rewards[0]["timestamp"] > view["timestamp"] + window
 
 
 def persons_of(history, name):
@@ -93,8 +105,8 @@ def _place(fields):
 def _joined(events, is_one_trial):
     """Each of one person's views that is a trial, with its rewards.
 
-    The events are in order of time, and all but refunds lie within one window. Any order is enough
-    to pay a refund.
+    The events are in order of time, and the window is not looked at. Any order is enough to pay a
+    refund.
     """
     views = [each for each in events if "reward" not in each]
     trials, earning = [(view, []) for view in (views[:1] if is_one_trial else views)], []

@@ -51,13 +51,13 @@ class Links(ChunkedRows):
         return persons
 
     def ids_of(self, persons: Digests) -> tuple[Indices, Digests]:
-        """All the ids of these distinct persons, each with the index of its person."""
+        """All the ids of these persons, each with the index of its person."""
         owners = np.arange(len(persons))
         if not len(self):
             return owners, persons
         asked, rows = self._persons.find_all(persons)
         others = self._ids.digests(rows)
-        at = np.unique(first_copies(others))
+        at = self._ids.find(others) == rows  # An id that has been renewed has several rows.
         return np.append(owners, asked[at]), np.concatenate([persons, others[at]])
 
     def link(self, previous: list[str], units: list[str], now: int) -> tuple[Digests, Flags]:
