@@ -82,17 +82,18 @@ def test_an_arm_is_given_a_delay_of_its_own_only_if_its_rewards_show_one(slow_me
     delays = rng.exponential(means[arms])
     came = delays <= ages
     curve = curve_of(delays[came], ages[came], arms[came])
-    shares = curve.arrived_by_arm(np.full(4, 20.0 * SECOND), np.arange(4))
+    shares, doubts = curve.arrived_by_arm(np.full(4, 20.0 * SECOND), np.arange(4))
     assert shares[:3] == pytest.approx(1 - np.exp(-20 * SECOND / means), abs=0.04)
-    # An arm with no reward has the pooled delay.
-    assert shares[3] == pytest.approx(curve.arrived(np.array([20.0 * SECOND]))[0])
+    # An arm with no reward is probably like the rest, and may be much slower.
+    assert 0.85 < shares[3] / curve.arrived(np.array([20.0 * SECOND]))[0] < 1
+    assert doubts[:3].max() < 0.03 and doubts[3] > 0.1
 
 
 def test_rewards_with_the_stamp_of_their_batch_make_no_arm_look_slow():
     """Arm 0 had the first day and arm 1 the second. Each reward comes with the night's batch."""
     ages = np.linspace(1, 96, 4000) * SECOND
     curve = curve_of(ages % (48 * SECOND), ages * 1.1, (ages < 48 * SECOND).astype(int))
-    first, second = curve.arrived_by_arm(np.full(2, 24.0 * SECOND), np.arange(2))
+    (first, second), _ = curve.arrived_by_arm(np.full(2, 24.0 * SECOND), np.arange(2))
     assert first == pytest.approx(second)
 
 

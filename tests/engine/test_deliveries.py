@@ -88,5 +88,6 @@ def test_open_rows_are_told_how_far_their_feedback_has_come_in():
     serve(bench, 5, MINUTE)
     experiment, rows = bench.engine._roster.experiments["home"], np.array([0, 499, 500, 999])
     times, arms = experiment.store.impressions.times(rows), np.zeros(4, np.intp)
-    shares = experiment.ageing.arrived(times, arms, experiment.weights.current().maturity.delivered)
+    delivered = experiment.weights.current().maturity.delivered
+    shares, _ = experiment.ageing.arrived(times, arms, delivered)
     assert shares == pytest.approx([1, 1, 0, 0], abs=0.05)

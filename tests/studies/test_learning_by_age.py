@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -5,7 +6,18 @@ import pytest
 
 from benchmarks import delays
 from benchmarks.delays import SLOW, exponential, log_normal
-from tests.support.engines import MINUTE, SECOND, Bench, home_config, impression, reward, totals
+from tests.support.engines import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    Bench,
+    home_config,
+    impression,
+    reward,
+    totals,
+)
+from thompson_agent.analysis.summary import Summary
 
 
 def test_slow_conversions_cost_little_more_than_no_delay_and_far_less_than_waiting():
@@ -41,6 +53,28 @@ def test_young_and_old_decisions_give_the_same_rate(window):
     assert (whole.alpha / (whole.alpha + whole.beta))[:2] == pytest.approx([0.2, 0.2], abs=0.02)
 
 
+def test_a_slow_arm_is_not_written_off_and_ends_with_its_plain_counts():
+    """A tenth of a converts, after 5 minutes on average, and an eighth of b, after 30."""
+    bench, due = Bench(arms=["a", "b"], feedback="implicit", window="1d"), {}
+    lucks = (n * 0.618034 % 1 for n in itertools.count(1))  # They spread evenly over [0, 1).
+    for minute in range(32):
+        for arm, count, every, mean in (("a", 200, 10, 5), ("b", 40, 8, 30)):
+            ids = [f"{arm}{minute}-{n}" for n in range(count)]
+            bench.send(*(impression(each, arm) for each in ids))
+            for each in ids[::every]:
+                wait = exponential(mean)(next(lucks))
+                stamped = reward(each, timestamp=bench.now + int(wait * MINUTE))
+                due.setdefault(minute + int(wait), []).append(stamped)
+        bench.wait(MINUTE)
+        bench.send(*due.pop(minute, ()))
+    assert Summary(bench.view()).probability_best[0] < 0.95
+    bench.wait(12 * HOUR)
+    bench.send(*(each for rewards in due.values() for each in rewards))
+    bench.wait(DAY)
+    assert bench.segment().alpha == pytest.approx([641, 161])
+    assert bench.segment().beta == pytest.approx([5761, 1121])
+
+
 def test_decisions_go_on_ageing_when_nothing_else_happens():
     bench = Bench(feedback="implicit", window="30d")
     bench.send(*(impression(str(n)) for n in range(100)))
@@ -49,7 +83,7 @@ def test_decisions_go_on_ageing_when_nothing_else_happens():
     bench.wait(MINUTE)
     bench.send(*(impression(f"b{n}", "b") for n in range(100)))
     assert bench.segment().beta[1] < 5
-    bench.wait(MINUTE)
+    bench.wait(5 * MINUTE)  # An arm with no reward yet may be 16 times as slow as the rest.
     assert bench.segment().beta[1] == pytest.approx(101)
 
 

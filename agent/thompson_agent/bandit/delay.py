@@ -11,17 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from thompson_agent.bandit.arm_delays import PER_DOUBLING, ArmDelays
 from thompson_agent.core.arrays import Floats, Indices, Times
 
-_PER_DOUBLING = 6
 BINS = 224
 """Bins widen with the delay and reach past 1,000 days. Bin 0 stands for no delay seen."""
 _STEPS = np.arange(BINS, dtype=np.float64)
-_ENDS = 2 ** (_STEPS / _PER_DOUBLING) - 1
+_ENDS = 2 ** (_STEPS / PER_DOUBLING) - 1
 
-_TILTS = np.linspace(-1.5, 1.5, 21)
-_TILT_SPREAD, _MOST_Z = 0.3, 4
-"""The standard deviation of the prior on an arm's tilt, and the bound on z."""
 _FRESH = 0.75
 
 
@@ -36,25 +33,25 @@ class OpenRewards(NamedTuple):
 
 
 def bins_of(delays: Times) -> NDArray[np.uint8]:
-    steps: Floats = np.minimum(1 + _PER_DOUBLING * np.log2(1 + delays), BINS - 1)
+    steps: Floats = np.minimum(1 + PER_DOUBLING * np.log2(1 + delays), BINS - 1)
     return steps.astype(np.uint8)
 
 
 def ages_of(times: Times, delivered: int, now: int) -> Floats:
     """The ages of decisions whose rewards have been delivered up to the time `delivered`."""
     # That time is the newest rewards' own, so the whole of their delay's bin counts as delivered.
-    ages: Floats = np.minimum((delivered - times + 1) * 2 ** (1 / _PER_DOUBLING), now - times)
+    ages: Floats = np.minimum((delivered - times + 1) * 2 ** (1 / PER_DOUBLING), now - times)
     return ages
 
 
 def _steps(ages: Floats) -> Floats:
-    steps: Floats = _PER_DOUBLING * np.log2(1 + np.maximum(ages, 0))
+    steps: Floats = PER_DOUBLING * np.log2(1 + np.maximum(ages, 0))
     return steps
 
 
 def count_beyond(histogram: Floats, delay: float) -> float:
     """How many of the histogram's delays are longer than this."""
-    step = _PER_DOUBLING * math.log2(1 + delay)
+    step = PER_DOUBLING * math.log2(1 + delay)
     return float(histogram @ np.clip(_STEPS - step, 0, 1))
 
 
@@ -67,12 +64,10 @@ class DelayCurve:
 
     def __init__(self, closed: Floats, recent: OpenRewards, window: int) -> None:
         self._window = window
-        self._tilts = np.zeros(0)
-        """For each arm, up to the last that has a reward: 0, or more if its rewards are slower."""
         closed = closed * (_STEPS > 0)
         if not closed.any() and not len(recent.bins):
             self._shares = np.minimum(_ENDS / window, 1)
-            self._tilted = np.tile(self._shares, (len(_TILTS), 1))
+            self._by_arm = ArmDelays(self._shares, BINS, recent.arms, recent.bins, recent.bins)
             return
         # A reward is evidence on the bins from its own up to the age of its decision.
         outlived = _ENDS.searchsorted(recent.ages, "right")
@@ -86,24 +81,16 @@ class DelayCurve:
         self._shares = np.append(np.cumprod(earlier[:0:-1])[::-1], 1.0)
         if self._is_stamped_in_batches(recent):
             tells[:] = False
-        self._fit_tilts(recent.arms[tells], recent.bins[tells], outlived[tells] - 1)
+        last = max(int(_ENDS.searchsorted(window)), int(seen.nonzero()[0].max(initial=0)))
+        telling = recent.arms[tells], recent.bins[tells], outlived[tells] - 1
+        self._by_arm = ArmDelays(self._shares, last, *telling)
 
     def arrived(self, ages: Floats) -> Floats:
         return np.interp(_steps(ages), _STEPS, self._shares)
 
-    def arrived_by_arm(self, ages: Floats, arms: Indices) -> Floats:
-        """G(age) with the tilt of each of these arms."""
-        tilts = np.append(self._tilts, 0).take(arms, mode="clip")
-        rows = np.interp(tilts, _TILTS, np.arange(len(_TILTS)))
-        steps = np.minimum(_steps(ages), BINS - 1)
-        # The curves lie end to end, so that one interpolation serves them all.
-        curves, lower = self._tilted.ravel(), rows.astype(np.intp)
-        below, above = (
-            np.interp(row * BINS + steps, np.arange(len(curves)), curves)
-            for row in (lower, np.minimum(lower + 1, len(_TILTS) - 1))
-        )
-        shares: Floats = below + (rows - lower) * (above - below)
-        return shares
+    def arrived_by_arm(self, ages: Floats, arms: Indices) -> tuple[Floats, Floats]:
+        """G(age) by the delay of each of these arms, and the standard deviation of that."""
+        return self._by_arm.at(_steps(ages), arms)
 
     def _is_stamped_in_batches(self, recent: OpenRewards) -> bool:
         """Whether nearly all rewards of young decisions have only just come.
@@ -114,26 +101,6 @@ class DelayCurve:
         is_fresh = recent.bins >= _ENDS.searchsorted(recent.ages, "right") - 2
         return bool(np.count_nonzero(is_young & is_fresh) > _FRESH * np.count_nonzero(is_young))
 
-    def _fit_tilts(self, arms: Indices, bins: Indices, outlived: Indices) -> None:
-        """An arm's delays are the pooled ones, with each one's chance multiplied by exp(tilt × z).
-
-        Here z is the square root of the delay, in standard deviations from its mean. An arm gets
-        the posterior mean of its tilt, given that each delay was within its decision's age.
-        """
-        chances = np.diff(self._shares, prepend=0)
-        roots = np.sqrt(_ENDS) - chances @ np.sqrt(_ENDS)
-        z = np.clip(roots / (np.sqrt(chances @ roots**2) + 1e-9), -_MOST_Z, _MOST_Z)
-        logs = _TILTS[:, None] * z
-        sums = (chances * np.exp(logs)).cumsum(axis=1)
-        self._tilted = sums / sums[:, -1:]
-        if len(arms):
-            limits = np.log(sums + 1e-300)
-            fits = _TILTS[:, None] * np.bincount(arms, z[bins])
-            fits -= np.array([np.bincount(arms, each[outlived]) for each in limits])
-            fits -= (_TILTS[:, None] / _TILT_SPREAD) ** 2 / 2
-            posterior = np.exp(fits - fits.max(axis=0))
-            self._tilts = _TILTS @ posterior / posterior.sum(axis=0)
-
     def quantile(self, share: float) -> float:
         """The delay within which this share of rewards arrive."""
         shares = self._shares - self._shares[0]
@@ -141,6 +108,6 @@ class DelayCurve:
         if end == 0:
             return 0.0
         step = end - (shares[end] - share * shares[-1]) / (shares[end] - shares[end - 1])
-        delay = float(2 ** (step / _PER_DOUBLING) - 1)
+        delay = float(2 ** (step / PER_DOUBLING) - 1)
         # The bin in which the window ends reaches past it, and the delays in that bin do not.
         return min(delay, self._window) if _ENDS[end - 1] <= self._window else delay

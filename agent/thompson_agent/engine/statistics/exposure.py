@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from thompson_agent.bandit.arm_delays import sure_share
 from thompson_agent.bandit.design_effect import mean_effect
 from thompson_agent.bandit.sizes import POWERS
 from thompson_agent.bandit.staleness import current_share, spans_of
@@ -85,10 +86,11 @@ def _weigh(
     settings: ExperimentSettings, ageing: Ageing, decay: Decay, shape: tuple[int, int]
 ) -> CurrentWeights:
     maturity = ageing.maturity()
-    table, trials, successes, silent, _ = maturity
+    table, trials, successes, silent, doubt, _ = maturity
     if settings.half_life:
         fading = (decay.weights(table.middle) * decay.scale)[table.bucket]
         trials, successes, silent = trials * fading, successes * fading, silent * fading
+        doubt = doubt * fading
     exposure = Exposure(decay.scale, _by_arm(table, silent, shape) if silent.any() else None)
 
     position = np.maximum(table.position - 1, 0)
@@ -122,6 +124,9 @@ def _weigh(
         plain, weighted = _by_arm(table, trials, shape), _by_arm(table, trials * weights, shape)
         mean = np.divide(weighted, plain, out=np.ones(shape), where=plain > 0)
         exposure = exposure._replace(weight=mean)
+    if doubt.any():
+        sure = sure_share(*(_by_arm(table, each, shape) for each in (successes, trials, doubt)))
+        exposure = exposure._replace(share=sure * (1 if exposure.share is None else exposure.share))
     return CurrentWeights(exposure, maturity, positions)
 
 

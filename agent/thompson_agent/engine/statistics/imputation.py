@@ -56,6 +56,6 @@ class Imputation:
     def _due(self, store: DecisionStore, rows: Indices, rates: Floats) -> Indices:
         arms = store.get("arm", rows).astype(np.intp)
         delivered = self._weights.current().maturity.delivered
-        arrived, rate = self._ageing.arrived(store.times(rows), arms, delivered), rates[arms]
+        arrived, rate = self._ageing.arrived(store.times(rows), arms, delivered)[0], rates[arms]
         # Rewards count whole as they come. This many zeros keep the rate that of the whole.
         return rows[arrived * (1 - rate) / (1 - arrived * rate) > rows * _GOLDEN % 1]

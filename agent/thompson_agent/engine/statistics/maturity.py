@@ -31,6 +31,8 @@ class Maturity(NamedTuple):
     successes: Floats
     silent: Floats
     """The trials beyond those that the model has been told of."""
+    doubt: Floats
+    """The standard deviation of `trials`, since an arm's delay is not known exactly."""
     delivered: int
     """The event time up to which rewards are taken to have been delivered."""
 
@@ -66,6 +68,7 @@ class Ageing:
         counts, by_age = table.counts, self.is_needed
         trials, successes = counts[Count.TRIALS], counts[Count.SUCCESSES]
         open_trials, silent = counts[Count.OPEN_TRIALS], np.zeros(len(table.key))
+        doubt = np.zeros(len(table.key))
         if self._silence.withholds_rewards:
             trials, successes = trials - open_trials, successes - counts[Count.OPEN_SUCCESSES]
         overdue = self._overdue_rewards(table) if self._silence.counts else 0.0
@@ -75,25 +78,30 @@ class Ageing:
         if by_age or is_stalled:
             is_cut = (table.first <= delivered) & (delivered < table.last)
             times = np.where(is_cut, (table.first + delivered) // 2, table.middle)[table.bucket]
-            arrived = self.arrived(times, table.arm, delivered) * table.share_until(delivered)
+            due = table.share_until(delivered)
+            arrived, unsure = (each * due for each in self.arrived(times, table.arm, delivered))
         if by_age:
             # An open decision is worth G(age) trials, and those with a reward have been observed.
             # What totals have claimed is complete, however young.
-            silent = arrived * (counts[Count.WAITING] + open_trials)
+            opened = counts[Count.WAITING] + open_trials
+            silent, doubt = arrived * opened, unsure * opened
             if np.count_nonzero(claimed := self._counts.claims.claimed):
                 silent -= table.oldest(silent, claimed)
             silent -= open_trials
         if is_stalled:
             silent -= (1 - arrived) * counts[Count.SILENT]
         trials, successes = np.maximum(trials + silent, 0), np.maximum(successes, 0)
-        return Maturity(table, trials, successes, silent, delivered)
+        return Maturity(table, trials, successes, silent, doubt, delivered)
 
-    def arrived(self, times: Times, arms: Indices, delivered: int) -> Floats:
-        """G(age): the share of their rewards that pulls at these times can have had by now."""
+    def arrived(self, times: Times, arms: Indices, delivered: int) -> tuple[Floats, Floats]:
+        """G(age): the share of their rewards that pulls at these times can have had by now.
+
+        Also returns its standard deviation.
+        """
         # Successes that name no decision show no delay. If they were taken to be slow, the arm that
         # is pulled most would look best, and so be pulled more.
         if not self._delays.known and self._counts.observed["successes"].any():
-            return (times <= delivered).astype(np.float64)
+            return (times <= delivered).astype(np.float64), np.zeros(len(times))
         curve = self._delays.curve(self._watermark)
         return curve.arrived_by_arm(ages_of(times, delivered, self._watermark), arms)
 
