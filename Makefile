@@ -3,6 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
+INSTALL_OPTIONS ?=
 
 # The tests start hundreds of processes, and each would compile the project anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -29,7 +30,7 @@ quick: .venv/dev ## The core's tests in about a minute, with no broker, Java or 
 test: lint ## Lint, types and tests
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-test-pythons: .venv/dev ## The client's tests on each other Python from 3.11 that is installed
+test-pythons: $(BIN)/python ## The client's tests on each other Python from 3.11 that is installed
 	.ci/other-pythons
 
 lint: .venv/dev ## Lint and types
@@ -78,7 +79,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 .venv/demo .venv/dev: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(INSTALL_OPTIONS) --editable '.[$*]'
 	@touch $@
 
 .venv-bench/peers: pyproject.toml benchmarks/requirements.txt

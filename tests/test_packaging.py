@@ -60,8 +60,16 @@ def link_dependencies(distribution, extras, site):
         link_dependencies(needed, requirement.extras, site)
 
 
-@pytest.mark.parametrize("publish", [build_wheel, commit_to_git])
-def test_an_installed_copy_runs_the_demo(publish, tmp_path):
+@pytest.mark.parametrize(
+    ("publish", "arguments", "words"),
+    [
+        (build_wheel, ["demo", "--seconds", "1"], "exactly as sent"),
+        (commit_to_git, ["--version"], "version"),
+    ],
+    ids=["wheel", "git"],
+)
+def test_an_installed_copy_is_whole_and_runs(publish, arguments, words, tmp_path):
+    """Both copies hold the same files, so one run of the demo speaks for both."""
     source, home = publish(tmp_path / "source"), tmp_path / "environment"
     venv.create(home, symlinks=True)
     site = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
@@ -79,5 +87,4 @@ def test_an_installed_copy_runs_the_demo(publish, tmp_path):
         return {path.relative_to(package) for path in found}
 
     assert files(site / "thompson_agent") == files(ROOT / "agent/thompson_agent")
-    demo = [home / "bin/thompson-agent", "demo", "--seconds", "1"]
-    assert "exactly as sent" in run(*demo, env=clean, cwd=tmp_path)
+    assert words in run(home / "bin/thompson-agent", *arguments, env=clean, cwd=tmp_path)

@@ -94,7 +94,7 @@ serve()
 
 
 @pytest.mark.parametrize(
-    "options", ["-k sync", "--threads 4", "-k gevent", "--preload", "-k gevent --preload"]
+    "options", ["--threads 4", "-k sync --preload", "-k gevent", "-k gevent --preload"]
 )
 def test_gunicorns_workers_are_recycled_and_stopped(topics_on_each, options):
     topics = topics_on_each

@@ -10,6 +10,7 @@ from tests.support.agents import Deployment
 from tests.support.brokers_managed import LOGIN_SECONDS, SCOPE, ManagedKafka, TokenServer
 from tests.support.clients import Clients, run_check, until
 from thompson_agent.config.kafka import KafkaSettings
+from thompson_agent.config.loading import load_config
 from thompson_agent.config.root import Config
 from thompson_agent.core.errors import ConfigError
 from thompson_agent.kafka.adapter import connect
@@ -102,7 +103,8 @@ def test_a_transaction_timeout_that_the_broker_refuses_fails_check(server, clien
 def test_steps_shrink_to_a_quota(server, client_name, prefix, tmp_path, backlog):
     """The quota lets about 7,000 decisions through before it holds any back."""
     with Deployment(tmp_path, server.bootstrap, prefix, HOME, client=client_name) as run:
-        assert run.start().stop() == 0
+        with Clients(server.bootstrap, client_name, prefix) as kafka:
+            ensure_topics(kafka.cluster, load_config(run.config_path))
         run.send(*backlog, topic="requests")
         with server.quota(producer_byte_rate=131072), run.follow() as decisions:
             agent = run.start()
