@@ -200,7 +200,7 @@ def _row(name: str, runs: list[Counter[str]]) -> list[str]:
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder with retail.csv and grocery.csv.",
 )
-@runs_option(20)
+@runs_option(6)
 def main(names: tuple[str, ...], data: Path | None, runs: int) -> None:
     def rows() -> Iterator[list[str]]:
         for name, scenario in SCENARIOS.items():

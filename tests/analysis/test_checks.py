@@ -208,6 +208,12 @@ def test_a_reward_that_dwarfs_the_others(amounts, held_back):
     assert outcome(bench)[1] == held_back
 
 
+def test_a_huge_reward_that_is_clipped_is_no_outlier():
+    bench = shop(model="value", reward_range=[0, 1000], clip=True)
+    play(bench, visits("a", 400, 40, value=2), visits("b", 400, 1, value=1.79e12))
+    assert outcome(bench)[1] == []
+
+
 def test_a_huge_reward_that_is_refunded_or_never_joins_is_no_outlier():
     bench, freak = shop(model="value", combine="sum"), visits("b", 1, 1, value=1e6)
     stray = {"unit": "other", "reward": 1e9}

@@ -47,6 +47,15 @@ def visit(browser):
     assert faults == []
 
 
+def test_the_page_names_a_check_that_fails_apart_from_the_notes(visit):
+    arms = {"a": (300, 90, 210), "b": (101, 1, 100)}
+    with monitored(view(arms, feedback_stopped=600, paused_on="a")) as (_, address):
+        page = visit(address)
+        expect(page.locator("#outlook")).to_contain_text("while the check feedback_stopped fails")
+        expect(page.locator("#warnings")).to_contain_text("Check the reward pipeline")
+        expect(page.locator("#notices")).to_have_text("Paused: all traffic goes to a.")
+
+
 def test_the_page_follows_the_agent_from_start_to_stop(visit):
     with monitored() as (monitor, address):
         page = visit(address)

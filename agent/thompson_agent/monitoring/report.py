@@ -184,7 +184,7 @@ def _facts(verdict: Verdict) -> Iterable[tuple[str, str]]:
         yield "Features", wording.features(found)
         yield "Forecast", wording.forecast(found)
     yield "Gain", " ".join(sentences.gain(verdict))
-    if summary.leader is not None and not verdict.is_personal:
+    if summary.leader is not None and not verdict.is_personal and not verdict.failed_checks:
         risk = "under 0.001%" if summary.risk < 1e-5 else wording.percent(summary.risk, 2)
         leader = printable(view.arms[summary.leader], _NAME_LENGTH)
         yield "Risk", f"keeping only {leader} is expected to lose {risk} of the reward"
