@@ -6,7 +6,7 @@ from thompson_agent.analysis.summary import Summary
 from thompson_agent.analysis.symptoms import Found
 from thompson_agent.core.printable import printable
 
-_OF_ARM, _OF_ALL = 1 / 3, 0.1
+_OF_ARM, _OF_ALL = 1 / 3, 0.2
 """A unit dominates with these shares of its arm's reward and of the experiment's."""
 _MANY_REWARDS = 10
 """Its total, squared, must be this many times the sum of the squares of the arm's rewards."""
