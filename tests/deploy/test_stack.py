@@ -173,9 +173,9 @@ def test_the_key_panels_agree_with_status(visited, queries):
     pulls = sum(arm["pulls"] for arm in arms.values())
     assert panel("Pulls") == {None: pulls}
     assert panel("Proven winner") == ({state["winner"]: 1} if state["winner"] else {"none yet": 0})
-    ((favourite, share),) = panel("Most traffic").items()
+    ((favourite, share),) = panel("Largest allocation").items()
     assert share == pytest.approx(arms[favourite]["probability_best"], abs=0.1)
-    assert panel("Feedback faults") == {None: 0}
+    assert panel("Warnings") == {None: 0}
     for number, field in enumerate(["gain_upper", "estimated_gain", "gain_lower"]):
         assert panel("Gain", number)[None] == pytest.approx(state[field])
     for title, number, field in [
