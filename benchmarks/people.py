@@ -169,15 +169,16 @@ def closed_loop(runs: int, shops: Shops) -> None:
     def row(name: str, trial: str) -> list[str]:
         found = []
         for seed in range(runs):
-            equal, unequal = (play(name, seed, lift, trial) for lift in (0.0, 0.1))
-            shares, (worse, _) = (each[-1].summary.view.allocation for each in (equal, unequal))
-            found.append((shares.max() > 0.99, *errors(equal), worse > 0.9))
+            equal, *unequal = (play(name, seed, lift, trial) for lift in (0.0, 0.1, 0.2))
+            shares, *others = (each[-1].summary.view.allocation for each in (equal, *unequal))
+            found.append((shares.max() > 0.99, *errors(equal), *(a > 0.9 for a, _ in others)))
         return [name, trial, *map(str, np.sum(found, axis=0))]
 
     names = [*shops.keys() & {"grocery"}, "simulated"]
     header = ["Visitors", "Trial", "Equal: over 99%", "Winner", "Gain missed", "Lift missed"]
     rows = starmap(row, product(names, TRIALS))
-    table(f"Sticky units in a closed loop, {runs} runs", [*header, "Worse: over 90%"], rows)
+    header += ["Worse over 90%, lift 10%", "Lift 20%"]
+    table(f"Sticky units in a closed loop, {runs} runs", header, rows)
 
 
 def come_once(seed: int, has_units: bool, visitors: int = 48_000) -> Verdict:
