@@ -16,7 +16,8 @@ from tests.simulation.random_run import run_seed
 from thompson_agent.kafka import fencing, session, shard
 from thompson_agent.snapshots import changelog
 
-SEEDS = range(1, 13)
+SEEDS = [*range(1, 13), 132]
+"""In the last, feedback stalls just as the last window closes."""
 
 
 @pytest.mark.parametrize("seed", SEEDS)

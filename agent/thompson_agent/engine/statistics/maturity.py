@@ -132,4 +132,6 @@ class Ageing:
         # Each arm is judged by its own past, so that a new arm that earns nothing is no stall.
         rates = np.minimum(rewards / np.maximum(np.bincount(arm, pulls - since), 1), 1)
         due = self._delays.curve(watermark).arrived(ages_of(table.middle, watermark, watermark))
+        # The curve's last bin ends after the window, when nothing would renew the allocation.
+        due[watermark - table.middle >= self._settings.window] = 1
         return float((since * due[table.bucket]) @ rates[arm])
