@@ -101,11 +101,16 @@ class Verdict:
 
     def gain_by(self, evidence: Evidence) -> Gain | None:
         """The gain that this part of the evidence shows."""
-        view, baseline = self._view, self._view.settings.baseline
-        if baseline is not None and baseline not in view.arms:
+        view = self._view
+        if view.settings.baseline is not None and self._baseline is None:
             return None
-        slot = None if baseline is None else view.arms.index(baseline)
-        return gain_of(evidence, view.active, slot, view.subset_pulls, self._reward_range)
+        return gain_of(evidence, view.active, self._baseline, view.subset_pulls, self._reward_range)
+
+    @property
+    def _baseline(self) -> int | None:
+        """Its place among the arms. None if there is none, or if it is not among them."""
+        arms, baseline = self._view.arms, self._view.settings.baseline
+        return arms.index(baseline) if baseline in arms else None
 
     @property
     def _reward_range(self) -> tuple[float, float]:
@@ -118,9 +123,7 @@ class Verdict:
 
     @cached_property
     def lifts(self) -> Lifts:
-        arms, baseline = self._view.arms, self._view.settings.baseline
-        slot = arms.index(baseline) if baseline in arms else None
-        return lifts_of(self.summary, self.evidence, slot)
+        return lifts_of(self.summary, self.evidence, self._baseline)
 
     @cached_property
     def outlook(self) -> Outlook | None:
