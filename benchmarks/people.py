@@ -22,6 +22,12 @@ DAY = 86_400_000
 TRIALS = ("decision", "unit")
 _BIG_BASKET = 10
 
+data_option = click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder with retail.csv and grocery.csv. Without it, their rows are left out.",
+)
+
 
 class Visits(NamedTuple):
     """In order of time."""
@@ -210,15 +216,12 @@ STUDIES = {"split": split_by_customer, "loop": closed_loop, "once": one_time_vis
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(STUDIES)))
-@click.option(
-    "--data",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="The folder with retail.csv and grocery.csv. Without it, their rows are left out.",
-)
+@data_option
 @runs_option(100)
 def main(names: tuple[str, ...], data: Path | None, runs: int) -> None:
+    shops = real_shops(data) if data else {}
     for name in names or STUDIES:
-        STUDIES[name](runs, real_shops(data) if data else {})
+        STUDIES[name](runs, shops)
 
 
 if __name__ == "__main__":

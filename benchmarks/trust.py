@@ -195,11 +195,7 @@ def _row(name: str, runs: list[Counter[str]]) -> list[str]:
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice([*SCENARIOS, "real"]))
-@click.option(
-    "--data",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder with retail.csv and grocery.csv.",
-)
+@people.data_option
 @runs_option(6)
 def main(names: tuple[str, ...], data: Path | None, runs: int) -> None:
     def rows() -> Iterator[list[str]]:
